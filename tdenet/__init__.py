@@ -1,0 +1,74 @@
+"""tdenet finds where sound comes from by estimating the time delay between microphones.
+
+The names here, in `tdenet.ops`, `tdenet.estimators` and `tdenet.heads` are the public interface.
+They load on first use, so that `import tdenet` costs nothing.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from tdenet.errors import AudioError, ModelError, RecipeError, TdenetError
+
+if TYPE_CHECKING:
+    from tdenet.estimators.loading import load_estimator, methods
+    from tdenet.evaluation.compare import evaluate
+    from tdenet.evaluation.dataset import simulate
+    from tdenet.export.graph import export_model
+    from tdenet.inference.estimate import estimate_delay
+    from tdenet.inference.plot import plot_delays
+    from tdenet.inference.results import DelayResult, Frame
+    from tdenet.inference.stream import DelayStream
+    from tdenet.io.audio import read_audio
+    from tdenet.scores import DelayScores
+    from tdenet.training.calibration import calibrate
+    from tdenet.training.run import train
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "AudioError",
+    "DelayResult",
+    "DelayScores",
+    "DelayStream",
+    "Frame",
+    "ModelError",
+    "RecipeError",
+    "TdenetError",
+    "calibrate",
+    "estimate_delay",
+    "evaluate",
+    "export_model",
+    "load_estimator",
+    "methods",
+    "plot_delays",
+    "read_audio",
+    "simulate",
+    "train",
+]
+
+_HOMES = {
+    "DelayResult": "inference.results",
+    "DelayScores": "scores",
+    "DelayStream": "inference.stream",
+    "Frame": "inference.results",
+    "calibrate": "training.calibration",
+    "estimate_delay": "inference.estimate",
+    "evaluate": "evaluation.compare",
+    "export_model": "export.graph",
+    "load_estimator": "estimators",
+    "methods": "estimators",
+    "plot_delays": "inference.plot",
+    "read_audio": "io.audio",
+    "simulate": "evaluation.dataset",
+    "train": "training.run",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'tdenet' has no attribute {name!r}")
+    return getattr(importlib.import_module(f"tdenet.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

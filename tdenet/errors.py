@@ -1,0 +1,30 @@
+"""The errors that tdenet raises for bad input. Each message names the cause in one line."""
+
+import importlib
+from types import ModuleType
+
+
+class TdenetError(ValueError):
+    """Something that the user gave cannot be used."""
+
+
+class AudioError(TdenetError):
+    """A recording is missing, damaged or unfit for the job."""
+
+
+class ModelError(TdenetError):
+    """A method is unknown, or its file is missing, damaged or too new."""
+
+
+class RecipeError(TdenetError):
+    """A training recipe or one of its overrides is wrong."""
+
+
+def import_extra(module: str, extra: str) -> ModuleType:
+    """Import an optional dependency, or say how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ModuleNotFoundError as error:
+        raise TdenetError(
+            f'{module} is not installed; in the tdenet checkout, run pip install ".[{extra}]"'
+        ) from error

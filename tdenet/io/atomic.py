@@ -1,0 +1,49 @@
+"""Writes that either finish or leave no trace."""
+
+import os
+import shutil
+import uuid
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from tdenet.errors import TdenetError
+
+StrPath = str | os.PathLike[str]
+
+
+def check_output(path: StrPath, inputs: Iterable[StrPath] = ()) -> None:
+    """Refuse an output file that is a folder or one of `inputs`, under any name."""
+    path = Path(path)
+    if path.is_dir():
+        raise TdenetError(f"{path}: is a folder; give a file name")
+    if path.exists() and any(Path(other).exists() and path.samefile(other) for other in inputs):
+        raise TdenetError(f"{path}: the output would replace an input")
+
+
+@contextmanager
+def atomic_path(path: StrPath) -> Iterator[Path]:
+    """Yield a scratch path for a file or folder, and move it to `path` if the block succeeds."""
+    target = Path(path).resolve()
+    # The suffix stays last because many writers choose their format by it.
+    scratch = target.with_name(f".partial-{uuid.uuid4().hex[:8]}{target.suffix}")
+    try:
+        target.parent.mkdir(parents=True, exist_ok=True)
+        yield scratch
+        if scratch.is_file():
+            with scratch.open("r+b") as written:
+                os.fsync(written.fileno())
+        scratch.replace(target)
+    except OSError as error:
+        raise TdenetError(f"{path}: cannot write ({error.strerror or error})") from error
+    finally:
+        if scratch.is_dir():
+            shutil.rmtree(scratch)
+        elif scratch.exists():
+            scratch.unlink()
+
+
+def write_text(path: StrPath, text: str) -> None:
+    """Write UTF-8 text atomically."""
+    with atomic_path(path) as scratch:
+        scratch.write_text(text, encoding="utf-8", errors="backslashreplace", newline="")

@@ -1,0 +1,128 @@
+"""The one reader for every recording: files, videos and live streams."""
+
+import os
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import BinaryIO, Self
+
+import numpy as np
+import soundfile
+
+from tdenet.errors import AudioError, TdenetError
+from tdenet.io.atomic import StrPath, atomic_path
+from tdenet.io.decoder import Decoder, Samples
+from tdenet.io.media import MediaDecoder
+from tdenet.io.pcm import PcmDecoder
+
+MIN_RATE, MAX_RATE = 1_000, 768_000
+_SOUNDS = "aac aif aifc aiff au caf flac m4a mka mp3 oga ogg opus sph w64 wav wma wv"
+_VIDEOS = "3gp avi m4v mkv mov mp4 mpeg mpg webm"
+_SUFFIXES = frozenset(f".{suffix}" for suffix in f"{_SOUNDS} {_VIDEOS}".split())
+
+
+class AudioReader:
+    """A recording, read block by block in constant memory. Use it in a `with` statement.
+
+    The format is told from the content, never from the name. Every fault raises `AudioError`.
+    """
+
+    def __init__(self, source: StrPath | BinaryIO) -> None:
+        is_path = isinstance(source, str | os.PathLike)
+        self.name = str(source if is_path else getattr(source, "name", "stream"))
+        with ExitStack() as stack, self._named_errors():
+            if isinstance(source, str | os.PathLike):
+                source = stack.enter_context(Path(source).open("rb"))
+            self._decoder = _open_decoder(source)
+            stack.callback(self._decoder.close)
+            check_rate(self._decoder.rate)
+            self._cleanup = stack.pop_all()
+        self.rate = self._decoder.rate
+        self.channels = self._decoder.channels
+        self.duration = self._decoder.duration
+
+    def blocks(self, start: int = 0) -> Iterator[Samples]:
+        """Yield `(channels, time)` blocks from sample `start` to the end."""
+        position = start
+        with self._named_errors():
+            for block in self._decoder.blocks(start):
+                if not (finite := np.isfinite(block)).all():
+                    first = position + int(finite.all(0).argmin())
+                    raise AudioError(f"holds NaN or infinite samples at {first / self.rate:.3f} s")
+                position += block.shape[1]
+                yield block
+            if position == start:
+                raise AudioError("is empty: it holds no samples")
+
+    def read(self, start: int = 0, length: int | None = None) -> Samples:
+        """Return `(channels, time)`: `length` samples from `start`, or all that there are."""
+        blocks, count = [], 0
+        for block in self.blocks(start):
+            blocks.append(block)
+            count += block.shape[1]
+            if length is not None and count >= length:
+                break
+        return np.ascontiguousarray(np.concatenate(blocks, axis=1)[:, :length])
+
+    @contextmanager
+    def _named_errors(self) -> Iterator[None]:
+        try:
+            yield
+        except AudioError as error:
+            raise AudioError(f"{self.name}: {error}") from error
+        except OSError as error:
+            raise AudioError(f"{self.name}: {(error.strerror or str(error)).lower()}") from error
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._cleanup.close()
+
+
+def _open_decoder(file: BinaryIO) -> Decoder:
+    if not file.seekable():
+        return MediaDecoder(file)
+    if not file.read(1):
+        raise AudioError("is empty: the file has no bytes")
+    file.seek(0)
+    return PcmDecoder.open(file) or MediaDecoder(file)
+
+
+def check_rate(rate: float) -> None:
+    """Refuse a sample rate outside the supported range."""
+    if not MIN_RATE <= rate <= MAX_RATE:
+        raise AudioError(f"a rate of {rate} Hz is outside the range {MIN_RATE} to {MAX_RATE} Hz")
+
+
+def read_audio(path: StrPath) -> tuple[Samples, int]:
+    """Return a whole recording as `(channels, time)`, and its rate."""
+    with AudioReader(path) as reader:
+        return reader.read(), reader.rate
+
+
+def write_wav(path: StrPath, samples: Samples, rate: int) -> None:
+    """Write `(channels, time)` samples within ±1 atomically, as 16-bit WAV."""
+    with atomic_path(path) as scratch, scratch.open("wb") as file:
+        soundfile.write(file, samples.T, rate, "PCM_16", format="WAV")
+
+
+def find_audio(root: StrPath) -> list[Path]:
+    """List the audio and video files below a folder in a fixed order, hidden ones aside."""
+    root = Path(root)
+    if root.is_file():
+        return [root]
+    if not root.is_dir():
+        raise TdenetError(f"{root}: no such folder")
+    found, seen = [], set()
+    for folder, children, names in os.walk(root, followlinks=True):
+        if (real := os.path.realpath(folder)) in seen:  # Links may form a loop.
+            children.clear()
+            continue
+        seen.add(real)
+        children[:] = sorted(child for child in children if not child.startswith("."))
+        paths = (Path(folder, name) for name in sorted(names) if not name.startswith("."))
+        found += [path for path in paths if path.suffix.lower() in _SUFFIXES]
+    if not found:
+        raise TdenetError(f"{root}: holds no audio files")
+    return found

@@ -1,0 +1,31 @@
+"""A trip through a real lossy codec, in memory."""
+
+import io
+
+import numpy as np
+import soundfile
+
+from tdenet.io.decoder import Samples
+
+CODECS = {
+    "mp3": ("MP3", "MPEG_LAYER_III"),
+    "opus": ("OGG", "OPUS"),
+    "vorbis": ("OGG", "VORBIS"),
+    "mu-law": ("WAV", "ULAW"),
+}
+
+
+def transcode(samples: Samples, rate: int, codec: str, compression: float = 0.5) -> Samples:
+    """Encode and decode `(channels, time)`; `compression` runs from 0 (best) to 0.9 (smallest)."""
+    container, subtype = CODECS[codec]
+    gain = 0.7 / max(float(np.abs(samples).max()), 1e-12)
+    file = io.BytesIO()
+    level = None if container == "WAV" else compression
+    soundfile.write(
+        file, samples.T * gain, rate, subtype, format=container, compression_level=level
+    )
+    file.seek(0)
+    decoded, _ = soundfile.read(
+        file, frames=samples.shape[1], dtype="float32", always_2d=True, fill_value=0
+    )
+    return np.asarray(decoded.T / gain, np.float32)

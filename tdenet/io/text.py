@@ -1,0 +1,66 @@
+"""Text that people type, however their editor saved it."""
+
+import codecs
+import re
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from tdenet.errors import TdenetError
+from tdenet.io.atomic import StrPath
+
+_MAX_BYTES = 64 << 20
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def read_text(path: StrPath) -> str:
+    """Decode UTF-8, UTF-16 or UTF-32, and anything else as Windows-1252. Lines end in `\\n`."""
+    try:
+        with Path(path).open("rb") as file:
+            content = file.read(_MAX_BYTES + 1)
+    except OSError as error:
+        raise TdenetError(f"{path}: {(error.strerror or str(error)).lower()}") from error
+    if len(content) > _MAX_BYTES:
+        raise TdenetError(f"{path}: is over {_MAX_BYTES >> 20} MB, too large for a text file")
+    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), "utf-8-sig")
+    if encoding == "utf-8-sig" and b"\0" in content[:2]:
+        encoding = "utf-16-le" if content[0] else "utf-16-be"
+    try:
+        text = content.decode(encoding)
+    except UnicodeDecodeError:
+        text = content.decode("cp1252", errors="replace")
+    return re.sub(r"\r\n?", "\n", text).replace("\xa0", " ").rstrip("\x1a")
+
+
+class _Loader(yaml.SafeLoader):
+    """Refuses a key that appears twice, where plain YAML would silently keep the last."""
+
+    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
+        seen = set()
+        for key, _ in node.value:
+            if (name := str(key.value)) in seen:
+                raise yaml.MarkedYAMLError(None, None, f"{name!r} appears twice", key.start_mark)
+            seen.add(name)
+        return super().construct_mapping(node, deep)
+
+
+def parse_yaml(text: str, name: str) -> Any:
+    """Plain values from YAML, which cannot build objects or run code. `name` heads any error."""
+    try:
+        return yaml.load(re.sub(r"(?m)(?<=[:,])\t+|[ \t]+$", " ", text), _Loader)
+    except yaml.MarkedYAMLError as error:
+        line = f"line {error.problem_mark.line + 1}: " if error.problem_mark else ""
+        raise TdenetError(f"{name}: {line}{error.problem}") from error
+    except (yaml.YAMLError, ValueError, RecursionError) as error:
+        raise TdenetError(f"{name}: is not YAML text") from error
+
+
+def read_yaml(path: StrPath) -> Any:
+    """`parse_yaml` of a file."""
+    return parse_yaml(read_text(path), str(path))

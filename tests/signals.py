@@ -1,0 +1,50 @@
+"""Test signals with known delays, made with NumPy alone so that they are independent of tdenet."""
+
+import av
+import numpy as np
+import soundfile
+
+
+def delayed_pair(delay, rate=16_000, seconds=0.5, *, band=None, snr_db=None, source=None, seed=0):
+    """`(2, time)` in which channel 1 is `delay` seconds later, cut from the middle of a signal."""
+    rng = np.random.default_rng(seed)
+    length = round(seconds * rate)
+    margin = round(abs(delay) * rate) + 512
+    size = length + 2 * margin
+    spectrum = np.fft.rfft(rng.normal(size=size) if source is None else np.resize(source, size))
+    frequencies = np.fft.rfftfreq(size, 1 / rate)
+    if band:
+        spectrum = spectrum * ((frequencies >= band[0]) & (frequencies <= band[1]))
+    turned = spectrum * np.exp(-2j * np.pi * frequencies * delay)
+    pair = np.fft.irfft([spectrum, turned], size)[:, margin:-margin]
+    if snr_db is not None:
+        pair = pair + rng.normal(size=pair.shape) * pair.std() * 10 ** (-snr_db / 20)
+    return (0.5 * pair / np.abs(pair).max()).astype(np.float32)
+
+
+def write(path, samples, rate=16_000, **options):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    soundfile.write(path, np.asarray(samples).T, rate, **options)
+    return path
+
+
+def encode(path, pair, rate, codec, *, video=False, **options):
+    """Write stereo through FFmpeg, perhaps after a video track. Without samples, video alone."""
+    with av.open(str(path), "w", options=options) as container:
+        if video:
+            pictures = container.add_stream("mpeg4", rate=10)
+            pictures.width = pictures.height = 32
+        if pair is not None:
+            sound = container.add_stream(codec, rate=rate, layout="stereo")
+            sound.bit_rate = 128_000
+        if video:
+            for _ in range(10):
+                frame = av.VideoFrame.from_ndarray(np.zeros((32, 32, 3), np.uint8), "rgb24")
+                container.mux(pictures.encode(frame))
+            container.mux(pictures.encode(None))
+        if pair is not None:
+            frame = av.AudioFrame.from_ndarray(np.ascontiguousarray(pair), "fltp", "stereo")
+            frame.sample_rate, frame.pts = rate, 0
+            container.mux(sound.encode(frame))
+            container.mux(sound.encode(None))
+    return path
