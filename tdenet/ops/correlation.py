@@ -1,0 +1,124 @@
+"""Generalized cross-correlation (Knapp and Carter, 1976) over short frames.
+
+It runs in two steps, so that a long recording can be taken piece by piece: `sum_spectra` gives
+sums that add up over pieces, and `weigh` turns them into the cross-spectrum that is transformed.
+"""
+
+import math
+from typing import Literal
+
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+from tdenet.errors import TdenetError
+from tdenet.ops.curves import peak
+from tdenet.ops.spectra import Spectrum, lag_curve, normalize, stft
+
+Weighting = Literal["phat", "scot", "roth", "plain"]
+Band = tuple[float, float]
+
+OVERSAMPLE = 4
+_FRAME_S = 0.032
+_EMPTY = 1e-4  # Bins 40 dB under the mean hold leakage and rounding, which whitening would boost.
+_NOISE_MARGIN = 4.0
+_ONSET_MARGIN = 2.0
+_COHERENCE_BOOST = 0.7
+_TINY = 1e-12
+
+
+def frame_size(rate: float, max_delay: float) -> int:
+    """A power of two near 32 ms, or longer if the two channels' frames would share too little."""
+    usual, needed = round(math.log2(_FRAME_S * rate)), math.ceil(math.log2(4 * max_delay * rate))
+    return 1 << max(usual, needed)
+
+
+def band_mask(bins: int, rate: float, band: Band | None, like: Tensor) -> Tensor:
+    """1 for those of `bins` frequencies from 0 Hz up to half of `rate` that lie in `band`."""
+    frequencies = torch.arange(bins, device=like.device) * (rate / 2 / bins)
+    low, high = band or (0.0, rate)
+    return ((frequencies >= low) & (frequencies <= high)).to(like.dtype)
+
+
+def sum_spectra(
+    spectra: Spectrum, mask: Tensor, beta: float = 0.0, *, selective: bool = False
+) -> Tensor:
+    """Sum `(..., 2, frames, bins)` over frames into `(..., 4, bins)`: Re, Im `X₁X₀*`, both powers.
+
+    Each frame is first divided by `|X₁X₀*| ** beta`, except in bins that are all but empty.
+    `selective` also favours the bins where the direct sound is likely to rule.
+    """
+    cross, power = spectra.cross(), spectra.power()
+    first, second = power.unbind(-3)
+    magnitude = (first * second + _TINY**2).sqrt()
+    count = mask.sum().clamp(min=1)
+
+    def mean_in_band(values: Tensor) -> Tensor:
+        return (values.mean(-2, keepdim=True) * mask).sum(-1, keepdim=True) / count
+
+    floor = _EMPTY * mean_in_band(magnitude)
+    weight = mask
+    if selective:
+        # The geometric mean lies near the noise floor, since most bins hold noise alone.
+        floor = floor.maximum(_NOISE_MARGIN * mean_in_band(magnitude.log()).exp())
+        # At an onset the reflections have not arrived yet.
+        before = torch.cat([magnitude[..., :1, :]] * 2 + [magnitude], dim=-2)
+        onset = magnitude / (magnitude + _ONSET_MARGIN * F.pad(before, (0, 0, 0, -2)))
+        # Reflections make the levels of the two channels differ.
+        balance = 2 * magnitude / (first + second + 2 * _TINY)
+        weight = weight * onset * balance**3
+    if beta:
+        weight = weight / (magnitude + floor if beta == 1 else (magnitude + floor) ** beta)
+    return torch.stack([(weight * part).sum(-2) for part in (*cross, first, second)], dim=-2)
+
+
+def weigh(sums: Tensor, weighting: Weighting) -> tuple[Spectrum, Tensor]:
+    """The weighted cross-spectrum of `sum_spectra`, and each bin's share `(..., bins)` of it.
+
+    The shares add up to 1, so the correlation lies within ±1.
+    """
+    real, imag, first, second = sums.unbind(-2)
+    cross, magnitude = Spectrum(real, imag), (first * second + _TINY**2).sqrt()
+    match weighting:
+        case "phat":  # Already whitened; bins whose phase holds steady over frames count more.
+            weight = 1 / (1 - _COHERENCE_BOOST * cross.power() / magnitude.square())
+        case "scot":
+            weight = 1 / (magnitude + _EMPTY * magnitude.mean(-1, keepdim=True))
+        case "roth":
+            weight = 1 / (first + _EMPTY * first.mean(-1, keepdim=True) + _TINY)
+        case "plain":
+            weight = torch.ones_like(magnitude)
+        case _:
+            raise TdenetError(f"the weighting is phat, scot, roth or plain, not {weighting!r}")
+    weight = weight / (weight * magnitude).sum(-1, keepdim=True)
+    return cross.scaled(weight), weight * magnitude
+
+
+def gcc(
+    pair: Tensor,
+    rate: float,
+    max_delay: float,
+    *,
+    weighting: Weighting = "phat",
+    beta: float = 1.0,
+    band: Band | None = None,
+) -> tuple[Tensor, Tensor]:
+    """Correlate `(..., 2, time)`. Return the lags `(n,)` in seconds, and the curve `(..., n)`.
+
+    `beta` is the exponent of PHAT-β. A positive lag means that channel 1 is later.
+    """
+    pair = torch.as_tensor(pair)
+    if pair.ndim < 2 or pair.shape[-2] != 2 or not max_delay > 0:
+        raise TdenetError(f"gcc needs (..., 2, time) and max_delay > 0, got {tuple(pair.shape)}")
+    size, reach = frame_size(rate, max_delay), math.ceil(max_delay * rate * OVERSAMPLE)
+    pair = pair if pair.dtype == torch.float64 else pair.float()
+    spectra = stft(normalize(pair), size, size // 2)
+    mask = band_mask(size // 2, rate, band, pair)
+    cross, _ = weigh(sum_spectra(spectra, mask, beta if weighting == "phat" else 0), weighting)
+    lags = torch.arange(-reach, reach + 1, device=pair.device).to(pair.dtype) / (OVERSAMPLE * rate)
+    return lags, lag_curve(cross, reach, OVERSAMPLE)
+
+
+def peak_delay(lags: Tensor, curve: Tensor) -> Tensor:
+    """The lag `(...)` at which the result of `gcc` peaks, between its points."""
+    return (peak(curve) - len(lags) // 2) * lags[len(lags) // 2 + 1]
