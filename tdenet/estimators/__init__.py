@@ -1,0 +1,22 @@
+"""Estimators, learned and classic: plain modules that score the delays of a pair of channels."""
+
+from tdenet.estimators.base import Estimator
+from tdenet.estimators.gcc import Gcc
+from tdenet.estimators.learned import LearnedEstimator
+from tdenet.estimators.loading import load_estimator, methods
+from tdenet.estimators.model_file import save_estimator
+from tdenet.estimators.pairnet import PairNet
+from tdenet.estimators.paper_gcc import PaperGcc
+from tdenet.estimators.stereocrw import StereoCRW
+
+__all__ = [
+    "Estimator",
+    "Gcc",
+    "LearnedEstimator",
+    "PairNet",
+    "PaperGcc",
+    "StereoCRW",
+    "load_estimator",
+    "methods",
+    "save_estimator",
+]

@@ -1,0 +1,28 @@
+"""From what is known of an estimate to the probability that it is right."""
+
+import torch
+from torch import Tensor, nn
+
+FEATURES = 8
+_HIDDEN = 16
+
+
+class Calibration(nn.Module):
+    """Corrects the log-odds that the scores give an answer, by a small network of bounded cues.
+
+    It starts as no correction at all, and never changes the delay.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.hidden = nn.Linear(FEATURES, _HIDDEN)
+        self.correction = nn.Linear(_HIDDEN, 1)
+        nn.init.zeros_(self.correction.weight)
+        nn.init.zeros_(self.correction.bias)
+        self.slope = nn.Parameter(torch.ones(1))
+        self.requires_grad_(False)  # It is fitted after training, and not by it.
+
+    def forward(self, features: Tensor) -> Tensor:
+        """Calibrated log-odds `(batch,)` from `(batch, FEATURES)`, the raw log-odds first."""
+        correction = self.correction(torch.tanh(self.hidden(features)))
+        return self.slope * features[:, 0] + correction[:, 0]

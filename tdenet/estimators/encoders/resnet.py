@@ -1,0 +1,58 @@
+"""The paper's encoder: a ResNet-9 on one spectrogram for each node. It is meant for GPUs."""
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional as F
+
+from tdenet.estimators.encoders.base import WindowEncoder
+from tdenet.ops.spectra import full_precision
+
+_FFT_SIZE = 256
+_FRAMES = 128
+
+
+class ResNet9(WindowEncoder, kind="resnet9"):
+    """One basic block a stage, a two-channel stem and 128 outputs, named as in torchvision."""
+
+    def __init__(self, **options: object) -> None:
+        super().__init__(**options)
+        self.conv1 = nn.Conv2d(2, 64, 7, stride=2, padding=3, bias=False)
+        self.bn1 = nn.BatchNorm2d(64)
+        self.layer1 = nn.Sequential(_Block(64, 64, stride=1))
+        self.layer2 = nn.Sequential(_Block(64, 128, stride=2))
+        self.layer3 = nn.Sequential(_Block(128, 256, stride=2))
+        self.layer4 = nn.Sequential(_Block(256, 512, stride=2))
+        self.fc = nn.Linear(512, 128)
+        for module in self.modules():
+            if isinstance(module, nn.Conv2d):
+                nn.init.kaiming_normal_(module.weight, mode="fan_out", nonlinearity="relu")
+
+    def embed(self, windows: Tensor) -> Tensor:
+        x = F.max_pool2d(F.relu(self.bn1(self.conv1(_spectrogram(windows)))), 3, 2, 1)
+        x = self.layer4(self.layer3(self.layer2(self.layer1(x))))
+        return self.fc(x.mean((-2, -1)))
+
+
+@full_precision
+def _spectrogram(windows: Tensor) -> Tensor:
+    """Real and imaginary parts `(windows, 2, time, frequency)`, less the last frame and bin."""
+    hop = max(windows.shape[-1] // _FRAMES, 1)
+    taper = torch.hann_window(_FFT_SIZE, device=windows.device)
+    spectra = torch.stft(windows, _FFT_SIZE, hop, window=taper, return_complex=True)
+    return torch.view_as_real(spectra)[:, :-1, :-1].permute(0, 3, 2, 1)
+
+
+class _Block(nn.Module):
+    def __init__(self, inputs: int, outputs: int, stride: int) -> None:
+        super().__init__()
+        self.conv1 = nn.Conv2d(inputs, outputs, 3, stride, padding=1, bias=False)
+        self.bn1 = nn.BatchNorm2d(outputs)
+        self.conv2 = nn.Conv2d(outputs, outputs, 3, padding=1, bias=False)
+        self.bn2 = nn.BatchNorm2d(outputs)
+        self.downsample = nn.Sequential()
+        if stride > 1:
+            self.downsample.append(nn.Conv2d(inputs, outputs, 1, stride, bias=False))
+            self.downsample.append(nn.BatchNorm2d(outputs))
+
+    def forward(self, x: Tensor) -> Tensor:
+        return F.relu(self.bn2(self.conv2(F.relu(self.bn1(self.conv1(x))))) + self.downsample(x))

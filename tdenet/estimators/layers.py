@@ -1,0 +1,110 @@
+"""The small convolutional networks that the shipped models are made of."""
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional as F
+
+from tdenet.ops.spectra import full_precision
+
+_PATCH = 4
+
+
+class PatchNet(nn.Module):
+    """Maps `(batch, inputs, frames, bins)` to `(batch, outputs, frames, bins)`.
+
+    It works on patches of four bins, which keeps channels wide and activations small. Residual
+    layers look along frequency and along time in turn; halfway, each patch also sees a summary of
+    its frame and of the whole clip.
+    """
+
+    def __init__(self, inputs: int, outputs: int, *, bins: int, channels: int, layers: int) -> None:
+        super().__init__()
+        self.stem = nn.Conv2d(inputs * _PATCH, channels, (3, 1), padding=(1, 0))
+        self.position = nn.Parameter(torch.zeros(bins // _PATCH, channels))
+        self.layers = nn.ModuleList()
+        for layer in range(layers):
+            spread = 1 + layer // 2
+            kernel, dilation = ((3, 1), (2 * spread, 1)) if layer % 2 else ((1, 3), (1, spread))
+            padding = (dilation[0] * (kernel[0] // 2), dilation[1] * (kernel[1] // 2))
+            self.layers.append(nn.Conv2d(channels, channels, kernel, 1, padding, dilation))
+        self.context = nn.Linear(2 * channels, channels)
+        self.head = nn.Conv2d(channels, outputs * _PATCH, 1)
+        with torch.no_grad():
+            self.head.weight *= 0.3
+
+    def forward(self, features: Tensor) -> Tensor:
+        x = self.stem(_to_patches(features))
+        x += self.position.T[:, None].to(x.dtype)
+        for number, layer in enumerate(self.layers):
+            if number == len(self.layers) // 2:
+                frame = x.permute(0, 2, 3, 1).mean(2)
+                summary = torch.cat([frame, frame.mean(1, keepdim=True).expand_as(frame)], dim=-1)
+                x += self.context(F.relu(summary)).mT[..., None]
+            x = layer(F.relu(x)).add_(x)
+        return _from_patches(self.head(x.relu_()))
+
+
+class FrequencyNet(nn.Module):
+    """Maps `(batch, inputs, bins)` to `(batch, outputs, bins)`, and a summary of all bins."""
+
+    def __init__(self, inputs: int, outputs: int, *, bins: int, channels: int) -> None:
+        super().__init__()
+        self.stem = nn.Conv2d(inputs * _PATCH, 2 * channels, 1)
+        self.position = nn.Parameter(torch.zeros(bins // _PATCH, 2 * channels))
+        self.layer = nn.Conv2d(2 * channels, 2 * channels, (1, 3), padding=(0, 1))
+        self.summary = nn.Linear(2 * channels, channels)
+        self.context = nn.Linear(channels, 2 * channels)
+        self.head = nn.Conv2d(2 * channels, outputs * _PATCH, 1)
+
+    def forward(self, features: Tensor) -> tuple[Tensor, Tensor]:
+        x = self.stem(_to_patches(features[:, :, None]))
+        x = x + self.position.T[:, None].to(x.dtype)
+        x = x + self.layer(F.relu(x))
+        summary = F.relu(self.summary(F.relu(x).mean((2, 3))))
+        x = x + self.context(summary)[..., None, None]
+        return _from_patches(self.head(F.relu(x)))[:, :, 0], summary
+
+
+class LagNet(nn.Module):
+    """Maps curves `(batch, inputs, lags)` to logits `(batch, lags − 2 * margin)`.
+
+    A summary of the clip mixes the curves directly, starting from the first alone, and steers the
+    layers that refine that mix. Nothing is padded, so a lag's logit does not depend on how wide the search is.
+    """
+
+    _DILATIONS = (2, 6)
+    margin = 1 + sum(_DILATIONS)
+
+    def __init__(self, inputs: int, *, context: int, channels: int) -> None:
+        super().__init__()
+        self.stem = nn.Conv2d(inputs, channels, (1, 3))
+        self.context = nn.Linear(context, channels)
+        self.layers = nn.ModuleList(
+            nn.Conv2d(channels, channels, (1, 3), dilation=(1, d)) for d in self._DILATIONS
+        )
+        self.head = nn.Linear(channels, 1, bias=False)
+        self.shortcut = nn.Linear(context, inputs)
+        with torch.no_grad():
+            self.shortcut.weight.zero_()
+            self.shortcut.bias.copy_(torch.arange(inputs) == 0)
+
+    @full_precision  # Sub-sample delays rest on small differences between neighbouring logits.
+    def forward(self, curves: Tensor, context: Tensor) -> Tensor:
+        x = self.stem(curves[:, :, None].contiguous(memory_format=torch.channels_last))
+        x = x + self.context(context.float())[..., None, None]
+        for layer, trim in zip(self.layers, self._DILATIONS, strict=True):
+            x = x[..., trim:-trim] + layer(F.relu(x))
+        learned = self.head(F.relu(x)[:, :, 0].mT)[..., 0]
+        direct = (self.shortcut(context.float())[..., None] * curves).sum(1)
+        return 3 * (learned + direct[:, self.margin : -self.margin])
+
+
+def _to_patches(features: Tensor) -> Tensor:
+    """Fold each four bins into the channels, which lie last in memory as the kernels prefer."""
+    patches = features.unflatten(-1, (-1, _PATCH)).permute(0, 2, 3, 1, 4).flatten(-2)
+    return patches.permute(0, 3, 1, 2)
+
+
+def _from_patches(patches: Tensor) -> Tensor:
+    maps = patches.permute(0, 2, 3, 1).unflatten(-1, (-1, _PATCH))
+    return maps.permute(0, 3, 1, 2, 4).flatten(-2).float()

@@ -1,0 +1,84 @@
+"""What all networks share: any input rate, a pass band, and searches wider than their own."""
+
+import torch
+from torch import Tensor
+
+from tdenet.estimators.base import Estimator, Evidence
+from tdenet.estimators.gcc import gcc_evidence, gcc_logits
+from tdenet.ops.curves import moving_sum, toeplitz
+from tdenet.ops.filters import band_pass, rate_ratio, resample
+from tdenet.ops.spectra import normalize
+from tdenet.scores import DelayScores, Search
+
+
+class LearnedEstimator(Estimator):
+    """A network that hears `rate` hertz and scores delays on a grid of `oversample` steps a sample.
+
+    A subclass writes `observe` and `logits`, which work in those units. Past its `reach`, GCC
+    first lines the channels up, and the network then judges the delays around that point.
+    """
+
+    rate = 16_000
+    oversample = 8
+    reach = 56 * oversample
+    """The most steps on each side of zero that the network itself can score."""
+
+    def observe(self, pairs: Tensor, reach: int) -> Evidence:
+        """Like `gather`, for audio at the network's rate and a search of `reach` steps."""
+        raise NotImplementedError
+
+    def logits(self, evidence: Evidence, reach: int) -> Tensor:
+        """Unnormalised log-probabilities `(batch, 2 * reach + 1)`."""
+        raise NotImplementedError
+
+    def transitions(self, pairs: Tensor, nodes: int, stride: int) -> Tensor:
+        """Log-probabilities `(batch, nodes, nodes)` of a step from channel 0 to channel 1."""
+        reach = (nodes - 1) * stride * self.oversample
+        logits = self.logits(self.observe(pairs, reach), reach)
+        return toeplitz(logits[:, :: stride * self.oversample].float()).log_softmax(-1)
+
+    def highest_frequency(self) -> float:
+        return self.rate / 2
+
+    def gather(self, pairs: Tensor, search: Search) -> Evidence:
+        if search.rate != self.rate:
+            pairs = normalize(resample(pairs, search.rate, self.rate))
+        if search.band:
+            pairs = normalize(band_pass(pairs, self.rate, search.band))
+        reach = search.reach(self._step(search))
+        return self.observe(pairs, reach) if reach <= self.reach else self._search(pairs, reach)
+
+    def score(self, evidence: Evidence, search: Search) -> DelayScores:
+        step = self._step(search)
+        if (reach := search.reach(step)) <= self.reach:
+            return DelayScores.from_logits(self.logits(evidence, reach), step)
+        return DelayScores.from_counts(evidence[0], step)
+
+    def _step(self, search: Search) -> float:
+        return 1 / float(search.rate * rate_ratio(search.rate, self.rate) * self.oversample)
+
+    def _search(self, pairs: Tensor, reach: int) -> Evidence:
+        """Probabilities `(batch, 2 * reach + 1)`, weighted by how much this piece has to say."""
+        search = Search(self.rate, (reach - 1) / (self.oversample * self.rate))
+        spectra = gcc_evidence(pairs, search)
+        coarse = gcc_logits(spectra, "phat", reach, self.oversample).softmax(-1)
+        # The network's whole range must stay inside the search, and start on a whole sample.
+        limit = (reach - self.reach) // self.oversample
+        best = moving_sum(coarse, self.oversample).argmax(-1, keepdim=True) - reach
+        offset = (best / self.oversample).round().long().clamp(-limit, limit)
+        aligned = normalize(_advance_second(pairs, offset))
+        fine = self.logits(self.observe(aligned, self.reach), self.reach).float().softmax(-1)
+
+        steps = torch.arange(-self.reach, self.reach + 1, device=pairs.device)
+        near = reach + offset * self.oversample + steps
+        merged = coarse.scatter(-1, near, fine * coarse.gather(-1, near).sum(-1, keepdim=True))
+        certainty = moving_sum(merged, 2 * self.oversample).amax(-1, keepdim=True)
+        return (merged * certainty.square() * pairs.shape[-1],)
+
+
+def _advance_second(pairs: Tensor, samples: Tensor) -> Tensor:
+    """Move channel 1 earlier by `samples` `(batch, 1)`, and silence what then has no partner."""
+    first, second = pairs.unbind(1)
+    source = torch.arange(pairs.shape[-1], device=pairs.device) + samples
+    inside = source.clamp(0, pairs.shape[-1] - 1)
+    return torch.stack([first, second.gather(-1, inside)], dim=1) * (source == inside)[:, None]

@@ -1,0 +1,61 @@
+"""An exported ONNX graph, run by ONNX Runtime, as an estimator."""
+
+import base64
+from pathlib import Path
+
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+from tdenet.errors import ModelError, import_extra
+from tdenet.estimators.base import Estimator, Evidence
+from tdenet.estimators.model_file import check_version, from_bytes
+from tdenet.ops.filters import rate_ratio, resample
+from tdenet.scores import DelayScores, Search
+
+EXPORT_VERSION = 1
+EMBEDDED_MODEL = "tdenet_model"
+"""The name under which an export or a checkpoint holds the model file that it came from."""
+
+
+class OnnxGraph(Estimator):
+    """Scores delays with the graph itself, so that edits to it, such as quantisation, show."""
+
+    exportable = False
+
+    def __init__(self, path: Path) -> None:
+        super().__init__()
+        runtime = import_extra("onnxruntime", "export")
+        try:
+            # From bytes, the graph cannot name other files as its weights.
+            self._session = runtime.InferenceSession(path.read_bytes())
+            metadata = self._session.get_modelmeta().custom_metadata_map
+            version, content = int(metadata["format_version"]), metadata[EMBEDDED_MODEL]
+            self._rate, self._step = float(metadata["rate_hz"]), float(metadata["lag_step_s"])
+            self._max_delay = float(metadata["max_delay_ms"]) / 1000
+        except Exception as error:  # ONNX Runtime's errors share no base class.
+            raise ModelError("is not an ONNX file written by tdenet, or is damaged") from error
+        check_version(version, EXPORT_VERSION)
+        source = from_bytes(base64.b64decode(content))
+        self.calibration, self.provenance = source.calibration, source.provenance
+        self.decode = metadata.get("decode", source.decode)
+        self._highest = min(source.highest_frequency(), self._rate / 2)
+
+    def highest_frequency(self) -> float:
+        return self._highest
+
+    def gather(self, pairs: Tensor, search: Search) -> Evidence:
+        if search.band or search.max_delay > self._max_delay * (1 + 1e-6):
+            raise ModelError(
+                f"this graph searches ±{1000 * self._max_delay:g} ms over all frequencies; "
+                "export it again, or use the model file"
+            )
+        audio = resample(pairs, search.rate, self._rate).detach().cpu().numpy()
+        confidence, log_probs = self._session.run(["confidence", "log_probs"], {"audio": audio})
+        weight = torch.from_numpy(confidence)[:, None] + 1e-3
+        return ((torch.from_numpy(log_probs).exp() * weight).to(pairs.device),)
+
+    def score(self, evidence: Evidence, search: Search) -> DelayScores:
+        step = self._step * self._rate / float(search.rate * rate_ratio(search.rate, self._rate))
+        extra = search.reach(step) - evidence[0].shape[-1] // 2
+        return DelayScores.from_counts(F.pad(evidence[0], (extra, extra)), step)

@@ -1,0 +1,54 @@
+"""GCC-PHAT as Chen et al. run it: the baseline of every ratio in the docs."""
+
+from typing import Literal
+
+import torch
+from pydantic import Field
+from scipy.fft import next_fast_len
+from torch import Tensor
+
+from tdenet.estimators.base import Estimator, Evidence
+from tdenet.ops.correlation import OVERSAMPLE, band_mask
+from tdenet.ops.curves import histogram
+from tdenet.scores import DelayScores, Search
+from tdenet.settings import Settings
+
+_GROUP_SAMPLES = 1 << 20
+
+
+class PaperGcc(Estimator, kind="paper-gcc"):
+    """Untapered windows, one sample apart, each vote for the whole sample at which they peak."""
+
+    class Options(Settings):
+        votes: int = Field(default=128, ge=1, le=4096)
+        decode: Literal["mean", "mode"] = "mean"
+
+    exportable = False
+
+    def __init__(self, **options: object) -> None:
+        super().__init__(**options)
+        self.decode = self.options.decode
+
+    def gather(self, pairs: Tensor, search: Search) -> Evidence:
+        votes = min(self.options.votes, pairs.shape[-1] // 2)
+        windows = pairs.unfold(-1, pairs.shape[-1] - votes, 1)[..., :votes, :]
+        reach = max(int(search.max_delay * search.rate + 1e-6), 1)
+        group = max(_GROUP_SAMPLES // pairs.numel(), 1)
+        peaks = torch.cat([_peaks(part, reach, search) for part in windows.split(group, -2)], -1)
+        # Votes stand on a finer grid, so that no decoding smears one into the next.
+        centre = max(search.reach(1 / (OVERSAMPLE * search.rate)), reach * OVERSAMPLE)
+        return (histogram((peaks * OVERSAMPLE + centre).float(), 2 * centre + 1),)
+
+    def score(self, evidence: Evidence, search: Search) -> DelayScores:
+        return DelayScores.from_counts(evidence[0], 1 / (OVERSAMPLE * search.rate))
+
+
+def _peaks(windows: Tensor, reach: int, search: Search) -> Tensor:
+    """The best whole-sample lag `(batch, votes)` of each of `(batch, 2, votes, time)`."""
+    size = 2 * next_fast_len(max(windows.shape[-1], reach + 1), real=True)
+    first, second = torch.fft.rfft(windows, size).unbind(1)
+    cross = torch.sgn(second * first.conj())
+    if search.band:
+        cross = cross * band_mask(cross.shape[-1], search.rate, search.band, windows)
+    lags = torch.arange(-reach, reach + 1, device=windows.device)
+    return lags[torch.fft.irfft(cross, size)[..., lags].argmax(-1)]

@@ -1,0 +1,63 @@
+"""StereoCRW (Chen et al., 2022): the delay at which two channels' learned embeddings match."""
+
+from typing import Any, Literal
+
+import torch
+from pydantic import Field
+from torch import Tensor
+
+from tdenet.estimators.base import Evidence
+from tdenet.estimators.encoders import Encoder
+from tdenet.estimators.learned import LearnedEstimator
+from tdenet.ops.curves import histogram, upsample
+from tdenet.settings import Settings
+
+_NODES = 128
+_REFERENCE_LENGTH = 1152
+_MAX_SHARPENING = 4.0
+
+
+class StereoCRW(LearnedEstimator, kind="stereocrw"):
+    """Scores a delay by equation 1, or by the votes of the nodes as in the paper's section 3.3."""
+
+    class Options(Settings):
+        encoder: dict[str, Any] = Field(default={"kind": "spectral"})
+        temperature: float = Field(default=0.05, gt=0)
+        readout: Literal["correlation", "votes"] = "correlation"
+
+    def __init__(self, **options: object) -> None:
+        super().__init__(**options)
+        self.encoder = Encoder.build(self.options.encoder)
+        self.exportable = self.encoder.exportable
+        self._votes = self.options.readout == "votes"
+        self.decode = "mode" if self._votes else "median"
+
+    def config(self) -> dict[str, Any]:
+        return super().config() | {"encoder": self.encoder.config()}
+
+    def transitions(self, pairs: Tensor, nodes: int, stride: int) -> Tensor:
+        affinity = self.encoder.affinity(*self._encode(pairs, nodes, stride), nodes, stride)
+        return (affinity.float() / self.options.temperature).log_softmax(-1)  # Equation 2.
+
+    def observe(self, pairs: Tensor, reach: int) -> Evidence:
+        factor = self.oversample // self.encoder.oversample
+        own_reach = -(-reach // factor) + (not self._votes)  # Interpolation needs one more point.
+        similarity = self.encoder.similarity(*self._encode(pairs, _NODES, 1), own_reach).float()
+        logits = similarity / self.options.temperature
+        if self._votes:
+            lags = torch.arange(-own_reach, own_reach + 1, device=pairs.device) * factor
+            return (histogram((logits.softmax(-1) * lags).sum(-1) + reach, 2 * reach + 1),)
+        curve = upsample(logits.mean(1), factor).narrow(-1, -reach % factor, 2 * reach + 1)
+        length = pairs.new_ones(pairs.shape[0], 1) * pairs.shape[-1] / _REFERENCE_LENGTH
+        return curve * length, length
+
+    def logits(self, evidence: Evidence, reach: int) -> Tensor:
+        if self._votes:
+            return evidence[0].clamp(min=1e-30).log()
+        total, length = evidence
+        # Chance similarity shrinks with the root of the length, so the same value proves more.
+        return total / length * length.sqrt().clamp(max=_MAX_SHARPENING)
+
+    def _encode(self, pairs: Tensor, nodes: int, stride: int) -> tuple[Tensor, Tensor]:
+        features = self.encoder(pairs.flatten(0, 1), nodes, stride).unflatten(0, (-1, 2))
+        return features[:, 0], features[:, 1]

@@ -1,0 +1,80 @@
+"""One delay for a recording of any length, in constant memory."""
+
+import torch
+from torch import Tensor
+
+from tdenet.estimators.base import Evidence
+from tdenet.inference.cues import Cues, gather_cues, read_cues
+from tdenet.inference.framing import Framer
+from tdenet.inference.model import DelayModel
+from tdenet.inference.results import DelayResult
+from tdenet.ops.spectra import normalize
+
+_PIECE_S = 16
+_MAX_PIECE_SAMPLES = 1 << 20
+_MAX_UNHEARD_SHARE = 0.9
+
+
+class WholeRecording:
+    """Adds up the evidence of a recording's pieces."""
+
+    def __init__(self, model: DelayModel) -> None:
+        self._model, search = model, model.search
+        piece = min(_PIECE_S * search.rate, _MAX_PIECE_SAMPLES)
+        self._piece = round(max(piece, 8 * search.max_delay * search.rate))
+        # Looking a second ahead keeps the last piece from being a stub.
+        self._framer = Framer(self._piece + round(search.rate), self._piece)
+        self._sums: tuple[Evidence, Evidence] | None = None
+
+    def push(self, block: Tensor) -> None:
+        """Take `(2, time)`."""
+        windows = self._framer.push(block)
+        for window in () if windows is None else windows:
+            self._sums = self._with(window[:, : self._piece])
+
+    def result(self) -> DelayResult:
+        """The answer for all that has been pushed so far."""
+        cue_sums, evidence = self._with(self._framer.rest())
+        cues = read_cues(cue_sums, self._model.search)
+        estimate = self._model.conclude(evidence, cues)
+        at_limit = bool(estimate.at_limit)
+        delay = float(estimate.delay) if cues.heard else None
+        warnings = tuple(self._warnings(cues, at_limit))
+        return DelayResult(delay, float(estimate.confidence), at_limit, warnings)
+
+    def _with(self, piece: Tensor) -> tuple[Evidence, Evidence]:
+        pairs, search = normalize(piece[None]), self._model.search
+        own = gather_cues(pairs, search)
+        if self._sums and not read_cues(own, search).heard:
+            return self._sums
+        earlier = self._sums if self._sums and read_cues(self._sums[0], search).heard else None
+        cue_sums = _add(own, earlier[0]) if earlier else own
+        evidence = self._model.gather(pairs, read_cues(cue_sums, search))
+        return cue_sums, _add(evidence, earlier[1]) if earlier else evidence
+
+    def _warnings(self, cues: Cues, at_limit: bool) -> list[str]:
+        if not cues.heard:
+            return ["one or both channels are silent, so there is no delay to find"]
+        search, warnings = self._model.search, []
+        if cues.identical:
+            warnings.append("both channels are identical (mono saved as stereo), so the delay is 0")
+        if cues.inverted:
+            warnings.append("one channel has inverted polarity; the delay allows for it")
+        limit = f"the search limit of ±{1000 * search.max_delay:g} ms"
+        if at_limit:
+            warnings.append(f"the peak is on {limit}; the true delay may lie beyond it")
+        if cues.outside:
+            warnings.append(
+                f"a stronger peak lies at {1000 * cues.outside[0]:.1f} ms, past {limit}"
+            )
+        highest = self._model.estimator.highest_frequency()
+        frequencies = torch.linspace(0, search.rate / 2, cues.spectrum.shape[-1])
+        if cues.spectrum[0].cpu()[frequencies > highest].sum() > _MAX_UNHEARD_SHARE:
+            warnings.append(
+                f"the sound lies above {highest:g} Hz, where this method is deaf; use gcc-phat"
+            )
+        return warnings
+
+
+def _add(first: Evidence, second: Evidence) -> Evidence:
+    return tuple(a + b for a, b in zip(first, second, strict=True))
