@@ -1,0 +1,27 @@
+# Fine-tunes the default model on your own unlabelled stereo recordings.
+# A source should stay in one place for a second or two at a time.
+init: pairnet
+loss:
+  kind: moment-walk
+  moments: 6
+  anchor: true
+  distance: 5
+  max_delay_ms: 3.5
+data:
+  seconds: 2.0
+  reverb: 0.1
+  clip_lengths: {1152: 0.4, 2048: 0.4, 7680: 0.2}
+  batch_size: 66
+  moments: 6
+  augment:
+    shift: 0.1
+    snr_db: [0, 30]
+    mixture: 0.15
+    mixture_level: [0.15, 0.7]
+optimizer:
+  lr: 0.0005
+  muon: true
+trainer:
+  max_steps: 1000
+  validate_every: 200
+  calibration_batches: 0

@@ -1,0 +1,34 @@
+# The default model, trained without labels by a walk through six moments of each scene.
+model: {kind: pairnet, channels: 32, layers: 2, maps: 4}
+loss:
+  kind: moment-walk
+  moments: 6
+  anchor: true
+  distance: 5
+  max_delay_ms: 3.5
+data:
+  rooms: {count: 6000, spacing: [0.02, 1.0], heads: 0.25}
+  sounds: 0.15
+  lab_signals: 0.03
+  codecs: 0.02
+  clip_lengths: {512: 0.03, 1152: 0.5, 2048: 0.2, 4096: 0.08, 7680: 0.14, 16384: 0.04, 32768: 0.01}
+  batch_size: 66
+  moments: 6
+  augment:
+    shift: 0.1
+    noise: 0.96
+    snr_db: [-8, 32]
+    diffuse: 0.3
+    mixture: 0.33
+    mixture_level: [0.15, 0.7]
+    mismatch: 0.5
+    band_limit: 0.12
+optimizer:
+  lr: 0.004
+  muon: true
+trainer:
+  precision: bf16-mixed
+  max_steps: 30000
+  validate_every: 1500
+  validation_batches: 60
+  calibration_batches: 1000

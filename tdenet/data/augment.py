@@ -1,0 +1,136 @@
+"""Corruptions, drawn anew for every clip: those of Chen et al.'s appendix A.5, and more."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from pydantic import Field
+from torch import Tensor
+
+from tdenet.data import RATE, SPEED_OF_SOUND
+from tdenet.data.ranges import Range, Share, SignedRange
+from tdenet.settings import Settings
+
+MARGIN = 64
+"""Samples that `Augmenter` trims from each end, where shifts and filters wrap around."""
+
+
+class AugmentSettings(Settings):
+    """How often each corruption strikes a clip, and how hard. The defaults are the paper's."""
+
+    swap: Share = 0.5
+    gain: Range = (0.5, 1.5)
+    shift: Share = 1.0
+    max_shift_ms: float = Field(default=1.0, ge=0, le=1000 * MARGIN / RATE)
+    noise: Share = 1.0
+    snr_db: SignedRange = (0.0, 30.0)
+    diffuse: Share = 0.0
+    """The share of the noise that is coloured or recorded, and coherent as in a diffuse field."""
+    mixture: Share = 0.3
+    mixture_level: Range = (0.1, 1.0)
+    mismatch: Share = 0.0
+    """The share of clips whose microphones differ in frequency response."""
+    band_limit: Share = 0.0
+
+
+class Augmented(NamedTuple):
+    """A clip's delay is `signs * (the scene's delay + shifts)`, in seconds."""
+
+    clips: Tensor
+    clean: Tensor
+    """The same clips without noise or a second source."""
+    signs: Tensor
+    shifts: Tensor
+
+
+class Augmenter:
+    """Corrupts one batch `(scenes, moments, 2, time + 2 * MARGIN)`, in the frequency domain."""
+
+    def __init__(self, settings: AugmentSettings, clips: Tensor, seed: int) -> None:
+        self._settings = settings
+        self._clips = clips
+        self._generator = torch.Generator().manual_seed(seed)
+        self._frequencies = torch.fft.rfftfreq(clips.shape[-1], 1 / RATE)
+
+    def __call__(self, spacings: Tensor, recorded_noise: Tensor | None = None) -> Augmented:
+        """`spacings` `(scenes,)` is in metres; `recorded_noise` has the shape of the clips."""
+        settings = self._settings
+        signs = 1 - 2 * self._chance(settings.swap)
+        shifts = self._uniform(-1, 1) * self._chance(settings.shift) * settings.max_shift_ms / 1000
+        clean = torch.fft.rfft(self._clips)
+        band = self._pass_band()
+        clean = _unit_power(clean * band)
+        noise = self._noise(spacings, recorded_noise)
+        # Half of the time the band limit is the source's, and the noise fills the empty bands.
+        noise = _unit_power(noise * torch.lerp(band, torch.ones(()), self._chance(0.5)))
+        noise_level = self._chance(settings.noise) * 10 ** (-self._uniform(*settings.snr_db) / 20)
+        noisy = clean + noise_level * noise + self._second_source(clean)
+
+        both = torch.stack([noisy, clean]) * self._microphones(shifts)
+        both = torch.fft.irfft(both, self._clips.shape[-1], norm="forward")[..., MARGIN:-MARGIN]
+        noisy, clean = _swap(both, signs < 0)
+        return Augmented(noisy, clean, signs[..., 0, 0], shifts[..., 0, 0])
+
+    def _uniform(self, low: float, high: float, channels: int = 1) -> Tensor:
+        shape = (*self._clips.shape[:2], channels, 1)
+        return low + (high - low) * torch.rand(shape, generator=self._generator)
+
+    def _chance(self, share: float) -> Tensor:
+        return (self._uniform(0, 1) < share).float()
+
+    def _pass_band(self) -> Tensor:
+        """Telephone bandwidth, a random low-pass, or no limit."""
+        telephone = self._chance(0.5)
+        low = telephone * self._uniform(200, 400) + 1
+        high = torch.lerp(self._uniform(2000, 7500), self._uniform(3300, 3900), telephone)
+        band = torch.sigmoid((high - self._frequencies) / 40)
+        band = band * torch.sigmoid((self._frequencies - low) / 25)
+        return torch.where(self._chance(self._settings.band_limit) > 0, band, 1.0)
+
+    def _noise(self, spacings: Tensor, recorded: Tensor | None) -> Tensor:
+        shape = (*self._clips.shape[:-1], len(self._frequencies))
+        white = torch.randn(shape, dtype=torch.complex64, generator=self._generator)
+        if not self._settings.diffuse:
+            return white
+        field = white * torch.exp(-self._uniform(0, 1) * (self._frequencies + 100).log())
+        if recorded is not None:
+            field = torch.where(self._chance(0.6) > 0, torch.fft.rfft(recorded), field)
+        # An isotropic field has the coherence sinc(2 f d / c); wind and electronics have none.
+        coherence = torch.sinc(2 * self._frequencies * spacings.view(-1, 1, 1, 1) / SPEED_OF_SOUND)
+        coherence = coherence * self._chance(0.8)
+        first, other = field.split(1, dim=-2)
+        second = coherence * first + (1 - coherence**2).sqrt() * other
+        diffuse = torch.cat([first, second], dim=-2)
+        return torch.where(self._chance(self._settings.diffuse) > 0, diffuse, white)
+
+    def _microphones(self, shifts: Tensor) -> Tensor:
+        """Each channel's gain, colour and half of the shift."""
+        mismatched = self._chance(self._settings.mismatch)
+        octaves = torch.log2(self._frequencies + 100)
+        ripple = torch.sin(octaves * self._uniform(0.3, 2, 2) + self._uniform(0, 2 * math.pi, 2))
+        gain = self._uniform(*self._settings.gain, 2) * torch.exp(0.3 * mismatched * ripple)
+        # Capsules differ in their low-frequency corner, which turns the phase of the bass.
+        phase = mismatched * self._uniform(0, 30, 2) / (self._frequencies + 30)
+        phase = phase + math.pi * self._frequencies * torch.cat([shifts, -shifts], dim=-2)
+        return torch.complex(gain * phase.cos(), gain * phase.sin())
+
+    def _second_source(self, clean: Tensor) -> Tensor:
+        """For each moment, a quieter clip from a different other scene, perhaps mirrored."""
+        scenes, moments = clean.shape[:2]
+        moment = torch.arange(moments)
+        other = (torch.arange(scenes)[:, None] + 1 + moment % max(scenes - 1, 1)) % scenes
+        level = self._chance(self._settings.mixture) * self._uniform(*self._settings.mixture_level)
+        return _swap(clean[other, moment], self._chance(0.5) > 0) * level
+
+
+def _swap(pairs: Tensor, chosen: Tensor) -> Tensor:
+    """Swap the channels of `(..., scenes, moments, 2, n)` where `chosen` says so."""
+    scene, moment = chosen[..., 0, 0].nonzero(as_tuple=True)
+    pairs[..., scene, moment, :, :] = pairs[..., scene, moment, :, :].flip(-2)
+    return pairs
+
+
+def _unit_power(spectra: Tensor) -> Tensor:
+    """Scale one-sided spectra so that their waveforms have unit power (Parseval)."""
+    size = torch.linalg.vector_norm(torch.view_as_real(spectra).flatten(-3), dim=-1)
+    return spectra * (1 / (size + 1e-12))[..., None, None]

@@ -1,0 +1,86 @@
+"""Training batches. Batch `n` depends on the seed and `n` alone, so any run can resume exactly."""
+
+from typing import Annotated, NamedTuple
+
+import numpy as np
+import torch
+from pydantic import Field
+from torch import Tensor
+from torch.utils.data import Dataset
+
+from tdenet.data.augment import MARGIN, Augmenter, AugmentSettings
+from tdenet.data.library import Library
+from tdenet.data.rooms import room_bank
+from tdenet.data.scenes import SceneSettings, Stage, cut_moments
+
+_Length = Annotated[int, Field(ge=256, le=160_000)]
+
+
+class BatchSettings(SceneSettings):
+    """The scenes, and how clips are cut from them and corrupted."""
+
+    clip_lengths: dict[_Length, Annotated[float, Field(gt=0)]] = Field(
+        default={1152: 1.0}, min_length=1
+    )
+    """Lengths in samples, and the odds that a batch has each."""
+    batch_size: int = Field(default=64, gt=0)
+    """Clips of `reference_length` in a batch. A batch of longer clips holds fewer."""
+    reference_length: _Length = 1152
+    moments: int = Field(default=8, gt=0, le=64)
+    """Clips cut from each scene. Long clips come in fewer, but never fewer than two."""
+    augment: AugmentSettings = AugmentSettings()
+
+
+class Batch(NamedTuple):
+    """Several moments of several scenes. A clip's delay is `signs * (delays + shifts)`."""
+
+    clips: Tensor
+    """`(scenes, moments, 2, time)`"""
+    clean: Tensor
+    """The clips without added noise or a second source."""
+    signs: Tensor
+    """`(scenes, moments)`: −1 where the channels were swapped."""
+    shifts: Tensor
+    """`(scenes, moments)`: the delay that was added, in seconds."""
+    scenes: Tensor
+    """`(scenes, 2, time)`: the whole of each scene, uncorrupted."""
+    delays: Tensor
+    """`(scenes,)`: the truth in seconds, NaN for real stereo. No self-supervised loss reads it."""
+
+    def clip_delays(self) -> Tensor:
+        """`(scenes, moments)`: the true delay of each clip."""
+        return self.signs * (self.delays[:, None] + self.shifts)
+
+
+class Batches(Dataset[Batch]):
+    """An endless, numbered supply of batches."""
+
+    def __init__(self, settings: BatchSettings, library: Library, seed: int) -> None:
+        self._settings, self._library, self._seed = settings, library, seed
+        self._stage = Stage(settings, library)
+
+    def prepare(self) -> None:
+        """Simulate the rooms now if they will be needed, so that loader workers share them."""
+        if self._library.main.has_mono or self._library.sounds or self._settings.lab_signals:
+            room_bank(self._settings.rooms)
+
+    def __getitem__(self, number: int) -> Batch:
+        settings, rng = self._settings, np.random.default_rng([self._seed, number])
+        odds = np.array(list(settings.clip_lengths.values()))
+        length = int(rng.choice(list(settings.clip_lengths), p=odds / odds.sum()))
+        count = settings.batch_size * min(settings.reference_length / length, 1)
+        moments = min(settings.moments, max(2 * round(count / 12), 2))
+        padded = length + 2 * MARGIN
+        scenes = self._stage.scenes(max(round(count / moments), 2), padded * (moments + 1), rng)
+        clips = cut_moments(scenes.samples, moments, padded, rng)
+
+        augment = Augmenter(settings.augment, torch.from_numpy(clips), int(rng.integers(1 << 62)))
+        augmented = augment(torch.tensor(scenes.spacings), self._recorded_noise(clips.shape, rng))
+        return Batch(*augmented, torch.from_numpy(scenes.samples), torch.tensor(scenes.delays))
+
+    def _recorded_noise(self, shape: tuple[int, ...], rng: np.random.Generator) -> Tensor | None:
+        if (noise := self._library.noise) is None:
+            return None
+        scenes, moments, channels, length = shape
+        excerpts = [noise.excerpt(moments * channels * length, rng) for _ in range(scenes)]
+        return torch.from_numpy(np.stack(excerpts)).reshape(shape)

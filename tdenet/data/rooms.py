@@ -1,0 +1,184 @@
+"""A cached bank of random rooms: pyroomacoustics' image sources, heard through a receiver."""
+
+import hashlib
+import os
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import lru_cache
+from pathlib import Path
+
+import numpy as np
+import pyroomacoustics
+from pydantic import Field
+from rich.console import Console
+from rich.progress import track
+from safetensors import SafetensorError
+from safetensors.numpy import load_file, save_file
+from scipy import fft
+from scipy.spatial.transform import Rotation
+
+from tdenet.data import RATE, SPEED_OF_SOUND, receivers
+from tdenet.data.ranges import Range, Share, log_uniform
+from tdenet.io.atomic import atomic_path
+from tdenet.settings import Settings
+
+RESPONSE_LENGTH = 6_400
+_CACHE_VERSION = 1
+_FFT_SIZE = 8_192
+_MAX_ORDER = 36
+_PLACES_PER_ROOM = 4  # Image sources do not depend on the listener, so one set serves several.
+_EXACT_PATHS = 200  # The earliest paths keep their own direction.
+_LATE_DIRECTIONS = 48  # The others share this many, grouped by angle to the receiver's axis.
+
+
+class RoomSettings(Settings):
+    """The rooms in which mono sound is placed."""
+
+    count: int = Field(default=2000, gt=0, le=100_000)
+    rt60: Range = (0.08, 0.9)
+    spacing: Range = (0.1, 0.32)
+    heads: Share = 0.0
+    """The share of receivers that are heads, half of them KEMAR and half spheres."""
+
+
+@dataclass(frozen=True)
+class RoomBank:
+    """`responses` `(rooms, 2, time)`, with each one's true delay (s) and acoustic spacing (m)."""
+
+    responses: np.ndarray
+    delays: np.ndarray
+    spacings: np.ndarray
+
+
+@lru_cache(maxsize=2)
+def room_bank(settings: RoomSettings, seed: int = 0) -> RoomBank:
+    """Load the bank for these settings from the cache, or simulate and cache it."""
+    key = hashlib.sha256(f"{settings.model_dump_json()} {seed}".encode()).hexdigest()[:16]
+    path = cache_folder() / f"rooms-v{_CACHE_VERSION}-{key}.safetensors"
+    try:
+        return RoomBank(**load_file(path))
+    except (FileNotFoundError, SafetensorError):
+        pass
+    places = _random_places(settings, np.random.default_rng(seed))
+    console = Console(stderr=True)
+    steps = track(range(settings.count), "Simulating rooms", console=console, transient=True)
+    responses, delays, spacings = zip(*(next(places) for _ in steps), strict=True)
+    bank = RoomBank(np.stack(responses), np.array(delays, "f4"), np.array(spacings, "f4"))
+    with atomic_path(path) as scratch:
+        save_file(vars(bank), scratch)
+    return bank
+
+
+def cache_folder() -> Path:
+    """`$TDENET_CACHE`, or `tdenet` in the user's cache folder."""
+    default = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "tdenet"
+    return Path(os.environ.get("TDENET_CACHE") or default)
+
+
+def _random_places(
+    settings: RoomSettings, rng: np.random.Generator
+) -> Iterator[tuple[np.ndarray, float, float]]:
+    while True:
+        size = rng.uniform([3, 3, 2.3], [9, 9, 3.6]) * (rng.uniform(1, 2) ** (rng.random() < 0.15))
+        source = rng.uniform([0.2, 0.2, 0.9], [size[0] - 0.2, size[1] - 0.2, 2.0])
+        # Half of the draws are on a log scale, or dry rooms would be rare.
+        rt60 = rng.choice([rng.uniform(*settings.rt60), log_uniform(rng, *settings.rt60)])
+        images, damping = _image_sources(size, source, rt60, rng)
+        for _ in range(_PLACES_PER_ROOM):
+            receiver, spacing = _random_receiver(settings, rng)
+            offsets = images - _random_listener(size, source, rng)
+            distances = np.linalg.norm(offsets, axis=1)
+            turn = Rotation.from_euler("zx", [rng.uniform(0, 2 * np.pi), rng.normal(0, 0.05)])
+            directions = turn.apply(offsets / distances[:, None])
+            response, delay = render_paths(receiver, directions, distances, damping)
+            response = _dull(response, rng) if rng.random() < 0.5 else response
+            yield (response / np.linalg.norm(response)).astype(np.float16), delay, spacing
+
+
+def _image_sources(
+    size: np.ndarray, source: np.ndarray, rt60: float, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """Positions `(n, 3)` and reflection gains `(n,)` of the source and its images."""
+    surface = 2 * (size @ np.roll(size, 1))
+    absorption = min(0.161 * size.prod() / (surface * rt60), 0.9)  # Sabine's formula
+    is_plain = rng.random() < 0.5
+    walls = ("east", "west", "north", "south", "ceiling", "floor")
+    spread = np.ones(6) if is_plain else rng.uniform(0.3, 1.7, 6)
+    absorptions = dict(zip(walls, np.minimum(absorption * spread, 0.97), strict=True))
+    room = pyroomacoustics.ShoeBox(
+        size,
+        fs=RATE,
+        materials=pyroomacoustics.make_materials(**absorptions),
+        max_order=min(int(-12 / np.log(1 - absorption)), _MAX_ORDER),  # Down to −52 dB.
+    )
+    room.add_source(source).add_microphone(size / 2).image_source_model()
+    paths = room.sources[0]
+    images, damping, reflected = paths.images.T.copy(), paths.damping[0].copy(), paths.orders > 0
+    if not is_plain:
+        # Furniture scatters the reflections, and talkers do not radiate evenly.
+        images[reflected] += rng.normal(0, 0.05, (reflected.sum(), 3))
+        damping[reflected] *= rng.uniform(0.5, 1.2)
+        damping[paths.orders > 2] *= rng.choice([-1, 1], (paths.orders > 2).sum())
+    return images, damping
+
+
+def _random_listener(size: np.ndarray, source: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    while True:
+        azimuth, distance = rng.uniform(0, 2 * np.pi), rng.uniform(0.4, 4.0)
+        rise = rng.normal(0, rng.choice([0.02, 0.4]))
+        place = source + np.array([distance * np.cos(azimuth), distance * np.sin(azimuth), rise])
+        if np.all((place > 0.12) & (place < size - 0.12)):
+            return place
+
+
+def _random_receiver(
+    settings: RoomSettings, rng: np.random.Generator
+) -> tuple[receivers.Receiver, float]:
+    if rng.random() < settings.heads:
+        scale = rng.uniform(0.88, 1.15)
+        head = receivers.kemar(scale) if rng.random() < 0.5 else receivers.sphere(0.0875 * scale)
+        return head, 0.28 * scale  # In a diffuse field a head acts like a wider open pair.
+    low, high = settings.spacing
+    # The mean of two draws favours the middle of the range on a log scale, and reaches both ends.
+    spacing = np.sqrt(log_uniform(rng, low, high) * rng.uniform(low, high))
+    spacing = log_uniform(rng, low, high) if rng.random() < 0.4 else spacing
+    directivity = rng.uniform(0, 0.4) * (rng.random() < 0.1)
+    return receivers.open_pair(spacing, directivity, rng.uniform(0, 1)), spacing
+
+
+def render_paths(
+    receiver: receivers.Receiver, directions: np.ndarray, distances: np.ndarray, gains: np.ndarray
+) -> tuple[np.ndarray, float]:
+    """Sum plane waves into a response `(2, RESPONSE_LENGTH)`; also return the first one's delay."""
+    arrivals = np.rint((distances - distances.min()) / SPEED_OF_SOUND * RATE).astype(int)
+    order = np.argsort(distances)[: (arrivals < RESPONSE_LENGTH).sum()]
+    gains = gains / distances
+    early, late = order[:_EXACT_PATHS], order[_EXACT_PATHS:]
+
+    def filters(paths: np.ndarray) -> np.ndarray:
+        return fft.fftshift(fft.irfft(receiver(directions[paths])), -1).astype(np.float32)
+
+    response = np.zeros((2, _FFT_SIZE), np.float32)
+    early_filters = filters(early)
+    for path, taps in zip(early, early_filters, strict=True):
+        response[:, arrivals[path] : arrivals[path] + receivers.TAPS] += gains[path] * taps
+    if len(late):
+        groups = ((directions[late, 1] + 1) * 0.4999 * _LATE_DIRECTIONS).astype(int)
+        _, leaders, groups = np.unique(groups, return_index=True, return_inverse=True)
+        slots = groups * _FFT_SIZE + arrivals[late]
+        trains = np.bincount(slots, gains[late], len(leaders) * _FFT_SIZE).astype(np.float32)
+        spectra = fft.rfft(trains.reshape(-1, 1, _FFT_SIZE))
+        response += fft.irfft((spectra * fft.rfft(filters(late[leaders]), _FFT_SIZE)).sum(0))
+    # All reflections are positive, so they pile up at 0 Hz as they do in no real room.
+    frequencies = fft.rfftfreq(_FFT_SIZE, 1 / RATE)
+    response = fft.irfft(fft.rfft(response) * (1j * frequencies / (1j * frequencies + 40)) ** 2)
+    return response[:, :RESPONSE_LENGTH], receivers.direct_delay(early_filters[0])
+
+
+def _dull(response: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Let the treble die sooner than the bass, as air and soft walls make it."""
+    frequencies = fft.rfftfreq(_FFT_SIZE, 1 / RATE)
+    low_pass = 1 / (1 + (frequencies / rng.uniform(500, 4000)) ** 2)
+    bass = fft.irfft(fft.rfft(response, _FFT_SIZE) * low_pass)[:, :RESPONSE_LENGTH]
+    time = np.maximum(np.arange(RESPONSE_LENGTH) - receivers.TAPS, 0) / RATE
+    return bass + (response - bass) * np.exp(-time * rng.uniform(0, 12))

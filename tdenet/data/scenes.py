@@ -1,0 +1,119 @@
+"""Scenes: a second or more of one source at one place, in stereo, and moments cut from them."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from numpy.lib.stride_tricks import sliding_window_view
+from pydantic import Field
+from scipy import fft
+
+from tdenet.data import RATE
+from tdenet.data.library import Library
+from tdenet.data.ranges import Range, Share, log_uniform
+from tdenet.data.rooms import RESPONSE_LENGTH, RoomSettings, room_bank
+from tdenet.data.synthetic import lab_signal
+from tdenet.io.codecs import CODECS, transcode
+from tdenet.io.decoder import Samples
+from tdenet.settings import Settings
+
+_SPEEDS = (5 / 6, 15 / 16, 1, 1, 9 / 8, 5 / 4)  # Ratios that keep FFT sizes fast.
+_UNKNOWN_SPACING = 0.2
+_QUIET = 0.2  # A moment with this share of the scene's mean energy is half as likely as a loud one.
+_ANECHOIC_HEAD = 96  # The samples at the start of a response that hold its direct sound.
+
+
+class SceneSettings(Settings):
+    """What sounds in a scene, and where."""
+
+    rooms: RoomSettings = RoomSettings()
+    seconds: float = Field(default=1.1, gt=0, le=10)
+    """The least length of a scene. The source must stay in place for this long."""
+    sounds: Share = 0.0
+    """The share of scenes whose source comes from the `sounds` folders, if there are any."""
+    lab_signals: Share = 0.0
+    codecs: Share = 0.0
+    reverb: Share = 0.3
+    """The share of stereo recordings that get added reverberation."""
+    reverb_rt60: Range = (0.01, 0.9)
+
+
+class Scenes(NamedTuple):
+    """`samples` `(scenes, 2, time)`; delays in seconds, NaN for real stereo; spacings in metres."""
+
+    samples: Samples
+    delays: tuple[float, ...]
+    spacings: tuple[float, ...]
+
+
+@dataclass(frozen=True)
+class Stage:
+    """Makes scenes: stereo recordings as they are, and mono ones placed in a room."""
+
+    settings: SceneSettings
+    library: Library
+
+    def scenes(self, count: int, length: int, rng: np.random.Generator) -> Scenes:
+        """Draw scenes of at least `length` samples. Transforming them together is faster."""
+        length = max(length, int(self.settings.seconds * RATE))
+        # The room rings before the scene begins. That lead also absorbs the FFT's wrap-around.
+        size = 1536 * fft.next_fast_len(-(-(length + RESPONSE_LENGTH) // 1536), real=True)
+        speed = 1 if self.library.main.has_stereo else rng.choice(_SPEEDS)
+        sources = [self._source(int(size * speed), rng) for _ in range(count)]
+        places = [self._room(rng) if len(source) == 1 else self._reverb(rng) for source in sources]
+        responses, delays, spacings = zip(*places, strict=True)
+
+        spectra = fft.rfft(np.stack(responses), size)
+        # Reading a longer or shorter spectrum at this size changes the speed and the pitch.
+        heard = fft.rfft(np.stack(np.broadcast_arrays(*sources)))[..., : size // 2 + 1]
+        samples = fft.irfft(spectra[..., : heard.shape[-1]] * heard, size)[..., RESPONSE_LENGTH:]
+        for scene in np.flatnonzero(rng.random(count) < self.settings.codecs):
+            codec, compression = rng.choice(list(CODECS)), rng.uniform(0.3, 0.9)
+            samples[scene] = transcode(samples[scene], RATE, codec, compression)
+        return Scenes(samples, delays, spacings)
+
+    def _source(self, length: int, rng: np.random.Generator) -> Samples:
+        draw = rng.random()
+        if draw < self.settings.lab_signals:
+            return lab_signal(length, rng)[None]
+        if self.library.sounds and draw < self.settings.lab_signals + self.settings.sounds:
+            return self.library.sounds.excerpt(length, rng)
+        return self.library.main.excerpt(length, rng)
+
+    def _room(self, rng: np.random.Generator) -> tuple[Samples, float, float]:
+        rooms = room_bank(self.settings.rooms)
+        room = rng.integers(len(rooms.delays))
+        response = torch.from_numpy(rooms.responses[room]).float().numpy()
+        return response, float(rooms.delays[room]), float(rooms.spacings[room])
+
+    def _reverb(self, rng: np.random.Generator) -> tuple[Samples, float, float]:
+        """An impulse, which keeps the delay, and perhaps a tail of its own for each channel."""
+        response = np.zeros((2, RESPONSE_LENGTH), np.float32)
+        if rng.random() < self.settings.reverb:
+            time = np.arange(RESPONSE_LENGTH) / RATE
+            decay = 10 ** (-3 * time / rng.uniform(*self.settings.reverb_rt60))
+            tail = rng.standard_normal(response.shape) * decay
+            tail *= log_uniform(rng, 0.2, 2) / np.linalg.norm(tail[0])
+            response[:, _ANECHOIC_HEAD:] = tail[:, :-_ANECHOIC_HEAD]
+        response[:, 0] = 1
+        return response, np.nan, _UNKNOWN_SPACING
+
+
+def cut_moments(samples: Samples, count: int, length: int, rng: np.random.Generator) -> Samples:
+    """Cut `(scenes, count, 2, length)`, far apart, and mostly where each source sounds."""
+    step, scenes = length // 4, np.arange(len(samples))
+    blocks = samples[..., : samples.shape[-1] // step * step].reshape(len(samples), 2, -1, step)
+    energy = sliding_window_view(np.einsum("scbt,scbt->sb", blocks, blocks), 4, -1).sum(-1)[:, :-1]
+    loudness = energy / (energy.mean(-1, keepdims=True) + 1e-30)
+    odds = loudness**2 / (loudness**2 + _QUIET**2) + 1e-9
+    starts = []
+    for _ in range(count):
+        block = (odds / rng.exponential(size=odds.shape)).argmax(
+            -1
+        )  # A draw in proportion to odds.
+        # Overlapping moments would share their reflections.
+        odds[np.abs(np.arange(odds.shape[1]) - block[:, None]) < 4] *= 0.02
+        starts.append(block * step + rng.integers(step, size=len(samples)))
+    starts = np.minimum(np.transpose(starts), samples.shape[-1] - length)
+    return sliding_window_view(samples, length, -1)[scenes[:, None], :, starts]

@@ -1,0 +1,1 @@
+"""Recipes, losses and the Lightning system that trains a learned estimator."""

@@ -1,0 +1,161 @@
+"""Training objectives. Each maps an estimator and a batch to a scalar, in nats."""
+
+import math
+
+import torch
+from pydantic import Field
+from torch import Tensor
+from torch.nn import functional as F
+
+from tdenet.data.batches import Batch
+from tdenet.errors import RecipeError
+from tdenet.estimators.gcc import gcc_evidence, gcc_logits
+from tdenet.estimators.learned import LearnedEstimator
+from tdenet.ops.curves import histogram, sample
+from tdenet.ops.spectra import full_precision, normalize
+from tdenet.scores import DelayScores, Search
+from tdenet.settings import Configurable, Settings
+
+_MOMENTS_PER_ANCHOR = 2  # The moments share their errors, so together they count as this many.
+_ANCHOR_ERRORS = 0.02  # The share of scenes in which the moments may overrule their anchor.
+
+
+class Loss(Configurable):
+    """A subclass names its `kind`, and a recipe picks it by that name."""
+
+    min_moments = 1
+
+    def forward(self, estimator: LearnedEstimator, batch: Batch) -> Tensor:
+        raise NotImplementedError
+
+    def check(self, estimator: LearnedEstimator) -> None:
+        """Refuse an estimator that this loss cannot train."""
+
+
+class PaperWalk(Loss, kind="paper-walk"):
+    """Equation 3 of Chen et al.: from channel 0 to channel 1 and back, within one moment.
+
+    The walk returns to a copy of channel 0 without noise or a second source (appendix A.5).
+    """
+
+    class Options(Settings):
+        nodes: int = Field(default=49, ge=2, le=1024)
+        stride: int = Field(default=1, ge=1)
+
+    def forward(self, estimator: LearnedEstimator, batch: Batch) -> Tensor:
+        there = batch.clips.flatten(0, 1)
+        back = torch.stack([there[:, 1], batch.clean.flatten(0, 1)[:, 0]], dim=1)
+        pairs = normalize(torch.cat([there, back]))
+        steps = estimator.transitions(pairs, self.options.nodes, self.options.stride)
+        log_a12, log_a21 = steps.chunk(2)
+        return -(log_a12 + log_a21.mT).logsumexp(-1).mean()  # The diagonal of log(A₁₂ A₂₁).
+
+
+class _DelayLoss(Loss):
+    """A loss on each clip's distribution over delays."""
+
+    class Options(Settings):
+        max_delay_ms: float = Field(default=2.0, gt=0)
+        blur_ms: float = Field(default=0.015, gt=0, le=1)
+        """Precision beyond this earns little, so easy clips do not drown out hard ones."""
+        outliers: float = Field(default=1e-4, gt=0, lt=1)
+        """The share of clips that may show something else, such as a source that has moved."""
+        distance: float = Field(default=0.0, ge=0)
+        """Nats for each millisecond of CRPS, which makes a far miss cost more than a near one."""
+
+    def check(self, estimator: LearnedEstimator) -> None:
+        limit = 1000 * estimator.reach / (estimator.rate * estimator.oversample)
+        if self.options.max_delay_ms > limit:
+            raise RecipeError(f"loss.max_delay_ms is past the network's own range of {limit:g}")
+        if estimator.decode == "mode":
+            raise RecipeError(f"the {self.kind} loss needs model.readout=correlation")
+
+    def _scores(self, estimator: LearnedEstimator, batch: Batch) -> DelayScores:
+        """Blurred scores `(scenes, moments, lags)`."""
+        scores: DelayScores = estimator(
+            batch.clips, estimator.rate, self.options.max_delay_ms / 1e3
+        )
+        return self._soften(scores, self.options.outliers)
+
+    def _distance(self, probs: Tensor, target: Tensor, step: float) -> Tensor:
+        gap = probs.cumsum(-1) - target.cumsum(-1)
+        return self.options.distance * 1000 * step * gap.square().sum(-1)
+
+    def _soften(self, scores: DelayScores, outliers: float) -> DelayScores:
+        probs = _blur(scores.log_probs.exp(), self.options.blur_ms / 1e3 / scores.step)
+        return DelayScores((probs + outliers / probs.shape[-1]).log(), scores.step)
+
+
+class MomentWalk(_DelayLoss, kind="moment-walk"):
+    """A walk through several moments of one source at one place: `−log Σ_τ Π_m p_m(τ)`.
+
+    With two moments, it goes from left to right in the first and back in the second, and must
+    return. Reflections and noise differ between moments, and the direct path does not. Each
+    further moment must also agree, which makes the others a better teacher. Each clip's known
+    shift and channel swap are undone first; they rule out a constant answer.
+
+    Agreement alone also rewards pulling every answer towards the middle of the reverberation,
+    which is as steady as the direct path. With `anchor`, the walk takes one more step that cannot
+    learn this: through GCC-PHAT on the whole uncorrupted scene.
+    """
+
+    class Options(_DelayLoss.Options):
+        moments: int = Field(default=2, ge=2)
+        """The moments in one walk. A scene with more of them gives several walks."""
+        anchor: bool = False
+
+    min_moments = 2
+
+    def forward(self, estimator: LearnedEstimator, batch: Batch) -> Tensor:
+        scores = self._scores(estimator, batch)
+        seen = batch.signs[..., None] * (scores.lags + batch.shifts[..., None]) / scores.step
+        log_probs = sample(scores.log_probs, seen + scores.reach)
+        unseen = math.log(self.options.outliers / seen.shape[-1])
+        log_probs = log_probs.masked_fill(seen.abs() > scores.reach + 0.5, unseen)
+        moments = min(self.options.moments, log_probs.shape[1])
+        walks = log_probs.unfold(1, moments, moments).mT  # (scenes, walks, moments, lags)
+        if self.options.anchor:
+            anchor = self._anchor(estimator, batch.scenes, scores)
+            returns = anchor[:, None] + _MOMENTS_PER_ANCHOR * walks.mean(2)
+            loss = -returns.logsumexp(-1).mean() / _MOMENTS_PER_ANCHOR
+        else:
+            returns = walks.sum(2)
+            loss = -returns.logsumexp(-1).mean() / (moments - 1)
+        return (
+            loss
+            + self._distance(
+                walks.exp(), returns.detach().softmax(-1)[:, :, None], scores.step
+            ).mean()
+        )
+
+    @torch.no_grad()
+    def _anchor(self, estimator: LearnedEstimator, scenes: Tensor, like: DelayScores) -> Tensor:
+        search = Search(estimator.rate, self.options.max_delay_ms / 1e3)
+        evidence = gcc_evidence(normalize(scenes), search, overlap=2)
+        logits = gcc_logits(evidence, "phat", like.reach, estimator.oversample)
+        return self._soften(DelayScores.from_logits(logits, like.step), _ANCHOR_ERRORS).log_probs
+
+
+class Supervised(_DelayLoss, kind="supervised"):
+    """Cross-entropy on the simulator's true delay: the upper bound for the walks."""
+
+    def forward(self, estimator: LearnedEstimator, batch: Batch) -> Tensor:
+        if batch.delays.isnan().any():
+            raise RecipeError("the supervised loss needs mono audio: stereo has no known delay")
+        scores = self._scores(estimator, batch)
+        truth = batch.clip_delays()[..., None] / scores.step
+        inside = truth[..., 0].abs() <= scores.reach
+        target = histogram(truth + scores.reach, scores.log_probs.shape[-1])
+        losses = -(target * scores.log_probs).sum(-1)
+        losses = losses + self._distance(scores.log_probs.exp(), target, scores.step)
+        return (losses * inside).sum() / inside.sum().clamp(min=1)
+
+
+@full_precision
+def _blur(probs: Tensor, deviation: float) -> Tensor:
+    radius = math.ceil(3 * deviation)
+    offsets = torch.arange(-radius, radius + 1, device=probs.device)
+    kernel = (-0.5 * (offsets / deviation) ** 2).softmax(0)
+    rows = probs.reshape(1, -1, probs.shape[-1])
+    kernels = kernel.expand(rows.shape[1], 1, -1)
+    return F.conv1d(rows, kernels, padding=radius, groups=rows.shape[1]).view_as(probs)

@@ -1,0 +1,91 @@
+"""The Lightning module: an estimator, a loss, and AdamW under cosine decay."""
+
+import math
+import time
+from typing import Any
+
+import pytorch_lightning as pl
+import torch
+from torch import Tensor
+
+from tdenet.data.batches import Batch
+from tdenet.errors import TdenetError
+from tdenet.estimators.learned import LearnedEstimator
+from tdenet.estimators.loading import CHECKPOINT_VERSION
+from tdenet.estimators.model_file import to_bytes
+from tdenet.estimators.onnx_graph import EMBEDDED_MODEL
+from tdenet.training.losses import Loss
+from tdenet.training.muon import MuonAdamW
+from tdenet.training.recipe import Recipe
+
+
+class DelayModule(pl.LightningModule):
+    """Trains until the steps or the minutes of the recipe run out, whichever comes first."""
+
+    def __init__(self, recipe: Recipe, estimator: LearnedEstimator, loss: Loss) -> None:
+        super().__init__()
+        self.recipe, self.estimator, self.loss = recipe, estimator, loss
+        self.seconds = 0.0
+        """The time spent in training, over all resumes."""
+        self._clock = time.monotonic()
+
+    def progress(self) -> float:
+        """How much of the run is done, from 0 to 1."""
+        limits = self.recipe.trainer
+        by_time = self.seconds / (60 * limits.max_minutes) if limits.max_minutes else 0
+        return min(max(self.global_step / limits.max_steps, by_time), 1.0)
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        settings = self.recipe.optimizer
+        weights = {name: weight for name, weight in self.named_parameters() if weight.requires_grad}
+        options: dict[str, Any] = {"lr": settings.lr, "weight_decay": settings.weight_decay}
+        options |= {"betas": (0.9, 0.98), "foreach": True}
+        if not settings.muon:
+            return torch.optim.AdamW(weights.values(), **options)
+        matrices = [
+            weights.pop(name)
+            for name, weight in list(weights.items())
+            if name.endswith("weight") and weight.ndim > 1 and len(weight) > 1
+        ]
+        return MuonAdamW(matrices, weights.values(), **options)
+
+    def on_train_start(self) -> None:
+        self._clock = time.monotonic()
+
+    def on_train_batch_start(self, batch: Batch, batch_idx: int) -> None:
+        # The rate is a function of the progress alone, so it needs no state of its own to resume.
+        settings, progress = self.recipe.optimizer, self.progress()
+        warmup = min((progress + 1 / self.recipe.trainer.max_steps) / (settings.warmup or 1e-9), 1)
+        for group in self.trainer.optimizers[0].param_groups:
+            group["lr"] = settings.lr * warmup * (1 + math.cos(math.pi * progress)) / 2
+
+    def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
+        loss: Tensor = self.loss(self.estimator, batch)
+        if not loss.isfinite():
+            raise TdenetError(
+                f"the loss became {float(loss.detach())} at step {self.global_step}; the last good "
+                "model is kept. Try a lower optimizer.lr"
+            )
+        self.log("train_loss", loss, batch_size=1)
+        self.log("lr", self.trainer.optimizers[0].param_groups[0]["lr"], batch_size=1)
+        # A batch of a few long clips gives a noisier gradient, and so a shorter step.
+        return loss * math.sqrt(batch.signs.numel() / self.recipe.data.batch_size)
+
+    def on_train_batch_end(self, outputs: Any, batch: Batch, batch_idx: int) -> None:
+        now = time.monotonic()
+        self.seconds, self._clock = self.seconds + now - self._clock, now
+        if self.progress() >= 1:
+            self.trainer.should_stop = True
+
+    def validation_step(self, batch: Batch, batch_idx: int) -> None:
+        self.log("val_loss", self.loss(self.estimator, batch), batch_size=batch.signs.numel())
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        content = bytearray(to_bytes(self.estimator))
+        checkpoint[EMBEDDED_MODEL] = torch.frombuffer(content, dtype=torch.uint8)
+        checkpoint["tdenet_format_version"] = CHECKPOINT_VERSION
+        checkpoint["tdenet_recipe"] = self.recipe.model_dump(mode="json")
+        checkpoint["tdenet_seconds"] = self.seconds
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        self.seconds = checkpoint["tdenet_seconds"]

@@ -1,0 +1,117 @@
+"""Recipes: YAML files that say what to train, on what, and for how long."""
+
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any, Literal
+
+from pydantic import Field
+
+import tdenet
+from tdenet.data.batches import BatchSettings
+from tdenet.errors import RecipeError, TdenetError
+from tdenet.io.atomic import StrPath
+from tdenet.io.text import parse_yaml, read_yaml
+from tdenet.settings import Settings, unknown
+
+_PACKAGE = Path(tdenet.__file__).parent
+# A wheel holds the recipes inside the package, and a checkout beside it.
+_SHIPPED = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
+
+
+class OptimizerSettings(Settings):
+    """AdamW, with a short warm-up and then cosine decay."""
+
+    lr: float = Field(default=3e-3, gt=0)
+    weight_decay: float = Field(default=0.02, ge=0)
+    warmup: float = Field(default=0.02, ge=0, lt=1)
+    clip_norm: float = Field(default=2.0, gt=0)
+    muon: bool = False
+    """Step the weight matrices by Muon, which learns more from a short run."""
+
+
+class TrainerSettings(Settings):
+    """When to stop and where to run. The schedule ends with the steps or the minutes."""
+
+    max_steps: int = Field(default=10_000, gt=0)
+    max_minutes: float | None = Field(default=None, gt=0)
+    validate_every: int = Field(default=500, gt=0)
+    validation_batches: int = Field(default=40, gt=0)
+    patience: int = Field(default=10, gt=0)
+    """Validations without a better loss before the run stops early."""
+    calibration_batches: int = Field(default=300, ge=0)
+    accelerator: str = "auto"
+    precision: Literal["32-true", "bf16-mixed", "16-mixed"] = "32-true"
+    workers: int = Field(default=0, ge=0, le=256)
+
+
+class Recipe(Settings):
+    """Everything that decides a run but its audio."""
+
+    seed: int = Field(default=0, ge=0, lt=1 << 31)
+    init: str | None = None
+    """A method to fine-tune, in place of a new `model`."""
+    model: dict[str, Any] = Field(default_factory=dict)
+    loss: dict[str, Any]
+    data: BatchSettings = BatchSettings()
+    validation_share: float = Field(default=0.1, gt=0, lt=1)
+    optimizer: OptimizerSettings = OptimizerSettings()
+    trainer: TrainerSettings = TrainerSettings()
+
+
+def recipes() -> list[str]:
+    """The names of the shipped recipes."""
+    return sorted(path.stem for path in _SHIPPED.glob("*.yaml"))
+
+
+def recipe_path(name: StrPath, folder: Path = Path()) -> Path:
+    """The file of a shipped recipe, or of a path that is relative to `folder`."""
+    name = "pairnet" if name == "default" else name
+    if name in recipes():
+        return _SHIPPED / f"{name}.yaml"
+    if Path(name).suffix or (folder / name).is_file():
+        return folder / name
+    raise RecipeError(unknown("recipe", str(name), recipes()))
+
+
+def load_recipe(name: StrPath, overrides: Iterable[str] = ()) -> Recipe:
+    """Read a recipe, and apply overrides such as `optimizer.lr=1e-3`."""
+    values = _read(recipe_path(name), seen=())
+    for override in overrides:
+        keys, equals, text = override.partition("=")
+        if not equals or not keys:
+            raise RecipeError(f"an override looks like optimizer.lr=1e-3, not {override!r}")
+        value = parse_yaml(text, override)
+        for key in reversed(keys.strip().split(".")):
+            value = {key: value}
+        values = _merge(values, value)
+    try:
+        return Recipe.parse(values)
+    except TdenetError as error:
+        raise RecipeError(f"{name}: {error}") from error
+
+
+def _read(path: Path, seen: tuple[Path, ...]) -> dict[str, Any]:
+    if path.resolve() in seen:
+        raise RecipeError(f"{path}: extends itself")
+    values = read_yaml(path)
+    if not isinstance(values, dict):
+        raise RecipeError(f"{path}: a recipe is a YAML mapping of keys to values")
+    if (base := values.pop("extends", None)) is None:
+        return values
+    return _merge(_read(recipe_path(str(base), path.parent), (*seen, path.resolve())), values)
+
+
+def _merge(base: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
+    """Merge section by section. A section of another `kind` and a table of lengths start afresh."""
+    merged = dict(base)
+    for key, value in changes.items():
+        old = base.get(key)
+        is_section = isinstance(old, dict) and isinstance(value, dict) and key != "clip_lengths"
+        if (
+            is_section
+            and isinstance(old, dict)
+            and value.get("kind", old.get("kind")) == old.get("kind")
+        ):
+            value = _merge(old, value)
+        merged[key] = value
+    return merged

@@ -1,0 +1,74 @@
+import numpy as np
+import pytest
+import torch
+
+from tdenet.data.augment import MARGIN, Augmenter, AugmentSettings
+from tdenet.data.batches import Batches, BatchSettings
+from tdenet.data.library import open_library
+from tdenet.data.scenes import cut_moments
+from tdenet.ops import gcc, peak_delay
+from tests.signals import delayed_pair, write
+
+DRY = {"count": 8, "rt60": (0.01, 0.02)}
+CLEAN = {"noise": 0, "mixture": 0}
+
+
+def batches(folder, **settings):
+    return Batches(BatchSettings.parse(settings), open_library(folder, held_out=0.1)[0], seed=0)
+
+
+def measured(clips):
+    return peak_delay(*gcc(clips, 16_000, 3e-3))
+
+
+def test_placed_clips_have_the_delay_that_the_batch_states(voices):
+    batch = batches(voices, rooms=DRY, augment=CLEAN)[0]
+    assert batch.clips.shape == (8, 8, 2, 1152)
+    assert set(batch.signs.unique().tolist()) == {-1, 1}
+    assert (measured(batch.clips) - batch.clip_delays()).abs().median() < 5e-6
+
+
+def test_stereo_keeps_its_delay_and_has_no_label(tmp_path):
+    write(tmp_path / "a.wav", delayed_pair(4e-4, 44_100, 3), 44_100)
+    batch = batches(tmp_path, augment=CLEAN)[0]
+    assert batch.delays.isnan().all()
+    assert (measured(batch.clips) * batch.signs - batch.shifts - 4e-4).abs().max() < 2e-5
+
+
+def test_a_batch_depends_only_on_its_number(voices):
+    one, other = (batches(voices, rooms=DRY, lab_signals=0.2, codecs=0.5) for _ in range(2))
+    assert not torch.equal(one[0].clips, one[5].clips)
+    torch.testing.assert_close(one[5], other[5])
+
+
+def augment(spacing=0.2, **settings):
+    clips = torch.randn(16, 2, 2, 8192 + 2 * MARGIN)
+    return Augmenter(AugmentSettings.parse(settings), clips, 0)(torch.full((16,), spacing))
+
+
+@pytest.mark.parametrize(
+    ("settings", "level"),
+    [
+        ({"snr_db": (20, 20), "mixture": 0}, 0.1),
+        ({"noise": 0, "mixture": 1, "mixture_level": (0.4, 0.4)}, 0.4),
+    ],
+)
+def test_noise_and_second_sources_have_their_stated_level(settings, level):
+    result = augment(**settings)
+    assert float((result.clips - result.clean).std() / result.clean.std()) == pytest.approx(
+        level, rel=0.03
+    )
+
+
+def test_diffuse_noise_is_coherent_in_the_bass_only():
+    result = augment(diffuse=1, mixture=0, shift=0, gain=(1, 1))
+    first, second = torch.fft.rfft(result.clips - result.clean).unbind(-2)
+    similarity = torch.sgn(first * second.conj()).real.mean((0, 1))
+    assert similarity[10:50].mean() > 0.6
+    assert abs(similarity[2000:].mean()) < 0.05
+
+
+def test_moments_are_cut_where_the_source_sounds():
+    samples = np.zeros((4, 2, 20_000), np.float32)
+    samples[..., 8000:14_000] = 1
+    assert cut_moments(samples, 3, 1000, np.random.default_rng(0)).mean((2, 3)).min() > 0

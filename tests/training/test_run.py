@@ -1,0 +1,110 @@
+import pytest
+import torch
+
+from tdenet import TdenetError, load_estimator, train
+from tdenet.estimators.loading import read_checkpoint
+from tdenet.training.losses import MomentWalk
+from tdenet.training.module import DelayModule
+from tdenet.training.recipe import recipes
+from tests.signals import delayed_pair, write
+
+
+def weights(path):
+    return load_estimator(path).state_dict()
+
+
+def fail_at(monkeypatch, step, error):
+    original = DelayModule.training_step
+
+    def training_step(self, *arguments):
+        if self.global_step == step:
+            raise error
+        return original(self, *arguments)
+
+    monkeypatch.setattr(DelayModule, "training_step", training_step)
+
+
+@pytest.mark.parametrize("recipe", [name for name in recipes() if not name.startswith("paper-")])
+def test_every_recipe_trains(recipe, voices, tiny, tmp_path):
+    model = load_estimator(train(recipe, voices, tmp_path, overrides=tiny))
+    assert model.provenance["steps"] in (3, 6)
+    assert load_estimator(tmp_path / "last.ckpt").config() == model.config()
+
+
+def test_training_lowers_the_loss_and_then_calibrates(voices, tiny, tmp_path):
+    longer = ["trainer.max_steps=60", "trainer.validate_every=60", "trainer.validation_batches=6"]
+    start = train(
+        "stereocrw", voices, tmp_path / "a", overrides=[*tiny, *longer[2:], "optimizer.lr=1e-9"]
+    )
+    end = train(
+        "stereocrw",
+        voices,
+        tmp_path / "b",
+        overrides=[*tiny, *longer, "trainer.calibration_batches=4"],
+    )
+    start, end = load_estimator(start), load_estimator(end)
+    assert end.provenance["val_loss"] < start.provenance["val_loss"] - 0.1
+    assert end.calibration.correction.weight.any()
+
+
+def test_an_interrupted_run_ends_with_the_weights_of_an_unbroken_one(
+    voices, tiny, tmp_path, monkeypatch
+):
+    train("pairnet", voices, tmp_path / "whole", overrides=tiny)
+    with monkeypatch.context() as patch, pytest.raises(RuntimeError, match="power cut"):
+        fail_at(patch, 5, RuntimeError("power cut"))
+        train("pairnet", voices, tmp_path / "broken", overrides=tiny)
+    assert read_checkpoint(tmp_path / "broken/last.ckpt")["global_step"] == 3
+    fail_at(monkeypatch, 0, AssertionError("started afresh"))
+    train("pairnet", voices, tmp_path / "broken", overrides=tiny)
+    torch.testing.assert_close(
+        weights(tmp_path / "broken/last.ckpt"),
+        weights(tmp_path / "whole/last.ckpt"),
+        rtol=0,
+        atol=0,
+    )
+
+
+def test_another_recipe_does_not_overwrite_a_run(voices, tiny, tmp_path):
+    before = train("stereocrw", voices, tmp_path, overrides=tiny).read_bytes()
+    with pytest.raises(TdenetError, match="holds a run with another seed"):
+        train("stereocrw", voices, tmp_path, overrides=[*tiny, "seed=1"])
+    assert (tmp_path / "model.safetensors").read_bytes() == before
+
+
+def test_a_time_limit_ends_the_run_with_a_model(voices, tiny, tmp_path):
+    endless = ["trainer.max_steps=100000", "trainer.validate_every=50000"]
+    model = train("stereocrw", voices, tmp_path, overrides=[*tiny, *endless], max_minutes=0.01)
+    assert 0 < load_estimator(model).provenance["steps"] < 50_000
+
+
+def test_a_run_that_stops_improving_stops_early(voices, tiny, tmp_path):
+    stuck = ["optimizer.lr=1e-30", "trainer.max_steps=300", "trainer.patience=2"]
+    train("stereocrw", voices, tmp_path, overrides=[*tiny, *stuck])
+    assert read_checkpoint(tmp_path / "last.ckpt")["global_step"] == 9
+
+
+def test_a_non_finite_loss_stops_the_run_and_keeps_the_last_good_model(
+    voices, tiny, tmp_path, monkeypatch
+):
+    calls, original = iter(range(99)), MomentWalk.forward
+    monkeypatch.setattr(
+        MomentWalk, "forward", lambda *a: original(*a) * (torch.nan if next(calls) > 4 else 1)
+    )
+    with pytest.raises(TdenetError, match="loss became nan at step 4"):
+        train("stereocrw", voices, tmp_path, overrides=tiny)
+    assert load_estimator(tmp_path).provenance["steps"] == 3
+
+
+def test_adapting_to_stereo_starts_from_the_shipped_model(tiny, tmp_path):
+    for number in range(3):
+        write(
+            tmp_path / "audio" / f"{number}.wav", delayed_pair(number * 1e-4, seconds=3, snr_db=5)
+        )
+    adapted, shipped = (
+        weights(train("adapt", tmp_path / "audio", tmp_path / "run", overrides=tiny)),
+        weights("pairnet"),
+    )
+    assert 0 < max((adapted[name] - shipped[name]).abs().max() for name in shipped) < 0.02
+    with pytest.raises(TdenetError, match="needs mono audio"):
+        train("pairnet-supervised", tmp_path / "audio", tmp_path / "labels", overrides=tiny)
