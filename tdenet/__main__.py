@@ -1,0 +1,5 @@
+"""`python -m tdenet`."""
+
+from tdenet.cli import main
+
+main()

@@ -1,0 +1,65 @@
+"""The `tdenet` command. Each subcommand imports what it needs when it runs, so help is instant."""
+
+import logging
+import sys
+from typing import Annotated
+
+import typer
+
+from tdenet import __version__
+from tdenet.cli import calibrate, delay, demo, evaluate, export, simulate, train
+from tdenet.cli.output import report
+from tdenet.errors import TdenetError
+
+app = typer.Typer(
+    help="Find where sound comes from by estimating the time delay between microphones.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+for command in (
+    delay.delay,
+    demo.demo,
+    train.train,
+    simulate.simulate,
+    evaluate.evaluate,
+    calibrate.calibrate,
+    export.export,
+):
+    app.command()(command)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"tdenet {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Print the version.")
+    ] = False,
+) -> None:
+    pass
+
+
+class _Stderr(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        report(record.levelname.lower(), record.getMessage())
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Run a command. Bad input ends it with one line and status 1."""
+    logger = logging.getLogger("tdenet")
+    logger.handlers, logger.level = [_Stderr()], logging.INFO
+    try:
+        app(arguments, prog_name="tdenet")
+    except (TdenetError, OSError) as error:
+        report("error", str(error))
+        sys.exit(1)
+    except MemoryError:
+        report("error", "out of memory")
+        sys.exit(1)

@@ -1,0 +1,24 @@
+"""`tdenet calibrate`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import tdenet
+from tdenet.cli import output
+
+
+def calibrate(
+    method: Annotated[str, typer.Argument(help="A shipped name, a model file or a checkpoint.")],
+    data: output.Data,
+    out: Annotated[Path, typer.Option(metavar="FILE", help="The model file to write.")],
+    sounds: output.Sounds = None,
+    noise: output.Noise = None,
+    batches: Annotated[int, typer.Option(min=1, help="Batches of up to 64 clips.")] = 1000,
+) -> None:
+    """Fit a method's confidence on mono audio that is placed in simulated rooms."""
+    path = tdenet.calibrate(
+        method, data, out, sounds=sounds or (), noise=noise or (), batches=batches
+    )
+    print(output.printable(str(path)))

@@ -1,0 +1,77 @@
+"""What the commands share: options, and printing users' text as plain text."""
+
+import json
+import sys
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from tdenet.errors import TdenetError
+
+Json = Annotated[bool, typer.Option("--json", help="Print JSON, one line for each result.")]
+Csv = Annotated[bool, typer.Option("--csv", help="Print CSV.")]
+MaxDelayMs = Annotated[float, typer.Option(help="Search this far on each side of zero.")]
+DecodeName = Annotated[
+    str | None,
+    typer.Option("--decode", help="peak, mean, median or mode.  [default: the method's own]"),
+]
+Device = Annotated[str, typer.Option(help="Where to compute: cpu, cuda, cuda:1, mps.")]
+Data = Annotated[
+    list[Path], typer.Option(metavar="DIR", help="A folder of audio. May be repeated.")
+]
+Sounds = Annotated[
+    list[Path] | None,
+    typer.Option(
+        metavar="DIR", help="Music or everyday sounds, mixed to mono and placed in rooms."
+    ),
+]
+Noise = Annotated[list[Path] | None, typer.Option(metavar="DIR", help="Background noise.")]
+
+
+def printable(text: str) -> str:
+    """`text` on one line, with nothing that a terminal would obey or cannot show."""
+    escaped = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+    encoding = sys.stdout.encoding or "utf-8"
+    return escaped.encode(encoding, "backslashreplace").decode(encoding)
+
+
+def report(kind: str, message: str) -> None:
+    """One line on standard error."""
+    print(f"{kind}: {printable(message)}", file=sys.stderr, flush=True)
+
+
+def print_json(record: dict[str, Any]) -> None:
+    print(json.dumps(record), flush=True)
+
+
+def print_csv(values: Iterable[object]) -> None:
+    from tdenet.io.tables import csv_line
+
+    encoding = sys.stdout.encoding or "utf-8"
+    line = csv_line(values).encode(encoding, "backslashreplace").decode(encoding)
+    print(line, end="", flush=True)
+
+
+def print_row(cells: Sequence[str], widths: Sequence[int]) -> None:
+    """A table row. A negative width aligns its cell to the left."""
+    padded = (
+        printable(cell).ljust(-width) if width < 0 else printable(cell).rjust(width)
+        for cell, width in zip(cells, widths, strict=True)
+    )
+    print("  ".join(padded).rstrip(), flush=True)
+
+
+def check_one_format(*chosen: bool) -> None:
+    if sum(chosen) > 1:
+        raise TdenetError("choose one output format")
+
+
+def check_device(name: str) -> None:
+    import torch
+
+    try:
+        torch.zeros(1, device=name).cpu()
+    except (RuntimeError, AssertionError, ImportError) as error:
+        raise TdenetError(f"the device {name!r} is not available") from error

@@ -1,0 +1,26 @@
+"""`tdenet simulate`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import tdenet
+from tdenet.cli import output
+
+
+def simulate(
+    speech: Annotated[Path, typer.Argument(help="A folder of speech, or of any other sound.")],
+    out: Annotated[Path, typer.Option(metavar="DIR", help="A new folder for the set.")],
+    rt60: Annotated[
+        list[float] | None,
+        typer.Option(help="Nominal, in s. May be repeated.  [default: 0.1, 0.5]"),
+    ] = None,
+    samples: Annotated[int, typer.Option(help="Recordings for each RT60.")] = 600,
+    seconds: Annotated[float, typer.Option(help="The length of each recording.")] = 3.0,
+    seed: int = 0,
+) -> None:
+    """Build the TDE-Simulation test set of Chen et al. from your own speech."""
+    rt60s = rt60 or (0.1, 0.5)
+    folder = tdenet.simulate(speech, out, rt60s=rt60s, samples=samples, seconds=seconds, seed=seed)
+    print(output.printable(str(folder)))

@@ -1,0 +1,41 @@
+"""`tdenet train`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import tdenet
+from tdenet.cli import output
+
+
+def train(
+    recipe: Annotated[str, typer.Argument(help="pairnet, stereocrw, adapt, … or a YAML file.")],
+    data: output.Data,
+    out: Annotated[
+        Path, typer.Option(metavar="DIR", help="The run's folder. A run in it resumes.")
+    ],
+    overrides: Annotated[
+        list[str] | None,
+        typer.Argument(metavar="[KEY=VALUE]...", help="Changes, such as optimizer.lr=1e-3."),
+    ] = None,
+    sounds: output.Sounds = None,
+    noise: output.Noise = None,
+    max_minutes: Annotated[
+        float | None, typer.Option(help="Fit the training into this time.")
+    ] = None,
+) -> None:
+    """Train or fine-tune a model, with no labels.
+
+    Stereo is used as it is, and mono is placed in simulated rooms.
+    """
+    model = tdenet.train(
+        recipe,
+        data,
+        out,
+        sounds=sounds or (),
+        noise=noise or (),
+        overrides=overrides or (),
+        max_minutes=max_minutes,
+    )
+    print(output.printable(str(model)))

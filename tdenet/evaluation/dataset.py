@@ -1,0 +1,111 @@
+"""TDE-Simulation on disk, in the layout that was published with StereoCRW."""
+
+import functools
+import json
+import math
+import re
+from collections import defaultdict
+from collections.abc import Sequence
+from pathlib import Path
+
+import torch
+from rich.console import Console
+from rich.progress import track
+
+from tdenet.data import RATE
+from tdenet.data.corpus import Corpus, index
+from tdenet.errors import AudioError, TdenetError
+from tdenet.evaluation.simulation import check_rt60, simulated_takes
+from tdenet.evaluation.takes import FRAME_HOP, FRAME_SKIP, Take
+from tdenet.io.atomic import StrPath, atomic_path, write_text
+from tdenet.io.audio import read_audio, write_wav
+from tdenet.io.decoder import Samples
+from tdenet.io.tables import csv_line, read_table
+from tdenet.io.text import read_text
+from tdenet.ops.filters import resample
+
+FORMAT_VERSION = 1
+_PUBLISHED_ROOT = "./data/TDE-Simulation"
+_SPLIT = re.compile(r"test_RT60_(\d+\.?\d*)\.csv")
+
+
+def simulate(
+    speech: StrPath,
+    out: StrPath,
+    *,
+    rt60s: Sequence[float] = (0.1, 0.5),
+    samples: int = 600,
+    seconds: float = 3.0,
+    seed: int = 0,
+) -> Path:
+    """Build TDE-Simulation in the new folder `out`, from any folder of speech.
+
+    For each nominal RT60 it holds `samples` noise-free recordings, and lists up to ten clips of
+    active speech in each. Noise and distractors are added when it is evaluated.
+    """
+    for rt60 in rt60s:
+        check_rt60(rt60)
+    if not (samples > 0 and 0.5 <= seconds <= 60 and seed >= 0):
+        raise TdenetError("simulate needs at least 1 sample, of 0.5 to 60 s, and a seed from 0 up")
+    if Path(out).exists() and (Path(out).is_file() or any(Path(out).iterdir())):
+        raise TdenetError(f"{out}: already exists; choose a new folder")
+    corpus = Corpus(index([speech]), downmix=True)
+    with atomic_path(out) as root:
+        for rt60 in dict.fromkeys(rt60s):
+            name, lines = f"RT60_{float(rt60)}", [csv_line(["path", "start_time"])]
+            takes = simulated_takes(corpus, rt60, samples, seconds=seconds, seed=seed)
+            steps = track(takes, name, samples, console=Console(stderr=True), transient=True)
+            for number, (take, meta) in enumerate(steps):
+                folder = f"ProcessedData/{name}/sample-{number:04d}"
+                write_wav(root / folder / "audio.wav", take.load(), RATE)
+                meta["format_version"] = FORMAT_VERSION
+                write_text(root / folder / "meta.json", json.dumps(meta, indent=1))
+                frames = ((start - FRAME_SKIP) // FRAME_HOP for start in take.starts)
+                lines += [csv_line([f"{_PUBLISHED_ROOT}/{folder}", frame]) for frame in frames]
+            write_text(root / "data-split" / f"test_{name}.csv", "".join(lines))
+    return Path(out)
+
+
+def find_splits(root: Path) -> dict[float, Path]:
+    """The split files of a simulated set, by nominal RT60."""
+    names = (_SPLIT.fullmatch(path.name) for path in root.glob("data-split/*.csv"))
+    return dict(sorted((float(name[1]), root / "data-split" / name[0]) for name in names if name))
+
+
+def read_split(split: Path) -> list[Take]:
+    """The takes that a split lists. Their audio is read when it is needed."""
+    starts = defaultdict(list)
+    for line, row in read_table(split, ["path", "start_time"]):
+        _, found, inside = row["path"].replace("\\", "/").rpartition("ProcessedData/")
+        frame = re.fullmatch(r"\+?(\d+)([.,]0{1,2})?", row["start_time"])
+        if not found or not frame:
+            raise TdenetError(
+                f"{split}: line {line} needs a path in ProcessedData and a frame index"
+            )
+        starts[split.parent.parent / found / inside].append(FRAME_SKIP + int(frame[1]) * FRAME_HOP)
+    return [_take(folder, frames) for folder, frames in starts.items()]
+
+
+def _take(folder: Path, starts: list[int]) -> Take:
+    path = folder / "meta.json"
+    text = read_text(path)
+    try:
+        meta = json.loads(text)
+        delay, room, version = (
+            float(meta["itd"]),
+            str(meta["Room Dim"]),
+            meta.get("format_version", 0),
+        )
+        is_readable = math.isfinite(delay) and version <= FORMAT_VERSION
+    except (ValueError, KeyError, TypeError) as error:
+        raise TdenetError(f"{path}: needs JSON with the keys 'itd' and 'Room Dim'") from error
+    if not is_readable:
+        raise TdenetError(f"{path}: has no finite 'itd', or is from a later release")
+    return Take(functools.partial(_load, folder / "audio.wav"), delay, starts, room)
+
+
+def _load(path: Path) -> Samples:
+    samples, rate = read_audio(path)
+    if len(samples) != 2:
+        raise AudioError(f"{path}: needs 2 channels, and has {len(samples)}")
+    return resample(torch.from_numpy(samples), rate, RATE).numpy()

@@ -1,0 +1,119 @@
+"""Takes, which are noise-free recordings with a known delay, and the test clips cut from them."""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy.signal import fftconvolve
+from torch import Tensor
+
+from tdenet.data import RATE
+from tdenet.data.corpus import Corpus
+from tdenet.errors import TdenetError
+from tdenet.io.decoder import Samples
+
+PAPER_LENGTH = 1152
+FRAME_HOP, FRAME_SKIP = RATE // 10, 200
+"""A clip may start at sample `FRAME_SKIP + n * FRAME_HOP`, as in the published TDE-Simulation."""
+
+_ACTIVE_LEVEL = 0.5
+_BATCH_SAMPLES = 1 << 18
+
+
+@dataclass(frozen=True)
+class Take:
+    """`load` gives `(2, time)` at `RATE`; the source sounds at each of `starts`."""
+
+    load: Callable[[], Samples]
+    delay: float
+    starts: Sequence[int]
+    room: str
+
+
+@dataclass(frozen=True)
+class Condition:
+    """How clips are cut and corrupted. Levels are relative to the clip's RMS over both channels."""
+
+    length: int = PAPER_LENGTH
+    snr_db: float = 10.0
+    distractor: float = 0.0
+    """The RMS of a clip from another take in the same room."""
+
+    def __post_init__(self) -> None:
+        if not 256 <= self.length <= 60 * RATE:
+            raise TdenetError(f"a clip has 256 to {60 * RATE} samples, not {self.length}")
+        if not self.snr_db >= -100:
+            raise TdenetError(f"the SNR must be at least -100 dB, not {self.snr_db}")
+        if not 0 <= self.distractor <= 10:
+            raise TdenetError(f"the distractor level must be 0 to 10, not {self.distractor}")
+
+
+class Clips(NamedTuple):
+    """`audio` `(clips, 2, time)`, with each clip's true delay and the number of its take."""
+
+    audio: Tensor
+    delays: np.ndarray
+    takes: np.ndarray
+
+
+def play(
+    corpus: Corpus, response: np.ndarray, seconds: float, rng: np.random.Generator
+) -> tuple[Samples, list[int]]:
+    """Play an excerpt through `response` `(2, taps)`; return it and the starts of active clips.
+
+    A clip is active if the dry sound in its first `PAPER_LENGTH` samples has at least half of the
+    excerpt's RMS.
+    """
+    dry = corpus.excerpt(int(seconds * RATE), rng)
+    wet = fftconvolve(dry, response, axes=1)[:, : dry.shape[1]]
+    heard = np.pad(dry[0], (int(np.abs(response).sum(0).argmax()), 0))
+    floor = _ACTIVE_LEVEL * _rms(dry)
+    starts = range(FRAME_SKIP, dry.shape[1] - PAPER_LENGTH, FRAME_HOP)
+    active = [start for start in starts if _rms(heard[start : start + PAPER_LENGTH]) >= floor]
+    return (0.9 * wet / np.abs(wet).max()).astype(np.float32), active
+
+
+def cut_clips(takes: Sequence[Take], condition: Condition, seed: int = 0) -> Iterator[Clips]:
+    """Yield, in batches, a clip for each start that leaves room for one."""
+    rng = np.random.default_rng(seed)
+    rooms = defaultdict(list)
+    for take in takes:
+        rooms[take.room].append(take)
+    batch: list[tuple[np.ndarray, float, int]] = []
+    for number, take in enumerate(takes):
+        for clip in _clips_of(take, condition.length):
+            level = _rms(clip)
+            if condition.distractor:
+                other = _distractor(take, rooms[take.room], condition.length, rng)
+                clip = clip + other * (condition.distractor * level / _rms(other))
+            noise = rng.standard_normal(clip.shape, np.float32) * 10 ** (-condition.snr_db / 20)
+            batch.append((clip + level * noise, take.delay, number))
+        if batch and (len(batch) * condition.length >= _BATCH_SAMPLES or number == len(takes) - 1):
+            audio, delays, numbers = map(np.array, zip(*batch, strict=True))
+            yield Clips(torch.from_numpy(audio), delays, numbers)
+            batch = []
+
+
+def _clips_of(take: Take, length: int) -> list[Samples]:
+    samples = take.load()
+    clips = (samples[:, start : start + length] for start in take.starts)
+    return [clip for clip in clips if clip.shape[1] == length and clip.any()]
+
+
+def _distractor(take: Take, room: list[Take], length: int, rng: np.random.Generator) -> Samples:
+    for other in rng.permutation(len(room)):
+        if room[other] is not take and (clips := _clips_of(room[other], length)):
+            return clips[rng.integers(len(clips))]
+    raise TdenetError(f"a distractor needs a second take in the room {take.room}")
+
+
+def thin(starts: list[int], count: int, rng: np.random.Generator) -> list[int]:
+    """Keep at most `count` of `starts`, at random."""
+    return sorted(int(start) for start in rng.permutation(starts)[:count])
+
+
+def _rms(samples: np.ndarray) -> float:
+    return float(np.sqrt(np.mean(np.square(samples))))

@@ -1,0 +1,1 @@
+"""Models as ONNX and `torch.export` graphs, from samples to delay."""

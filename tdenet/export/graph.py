@@ -1,0 +1,113 @@
+"""Writing a method as one graph, with its front end, decoding and confidence inside."""
+
+import base64
+import copy
+import logging
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import torch
+from torch import Tensor, nn
+
+from tdenet.errors import TdenetError, import_extra
+from tdenet.estimators.base import Estimator
+from tdenet.estimators.loading import Method, load_estimator, method_path
+from tdenet.estimators.model_file import to_bytes
+from tdenet.estimators.onnx_graph import EMBEDDED_MODEL, EXPORT_VERSION
+from tdenet.inference.model import DelayModel
+from tdenet.io.atomic import StrPath, atomic_path, check_output
+from tdenet.scores import DEFAULT_MAX_DELAY, Decode, Search
+
+OUTPUTS = ("delay_ms", "confidence", "log_probs")
+_OPSET = 20
+_MIN_SECONDS = 0.032
+
+
+class _Graph(nn.Module):
+    def __init__(self, model: DelayModel) -> None:
+        super().__init__()
+        self.model = model
+
+    def forward(self, audio: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        estimates = self.model(audio)
+        return 1000 * estimates.delay, estimates.confidence, estimates.scores.log_probs
+
+
+def export_model(
+    method: Method,
+    out: StrPath,
+    *,
+    rate: int = 16_000,
+    max_delay: float = DEFAULT_MAX_DELAY,
+    decode: Decode | None = None,
+) -> Path:
+    """Write `method` to an `.onnx` or `.pt2` file, for audio at `rate` hertz.
+
+    The graph maps `audio` `(batch, 2, time)` to `delay_ms` and `confidence`, each `(batch,)`, and
+    `log_probs` `(batch, lags)`. Batch and time are dynamic.
+    """
+    out = Path(out)
+    if (suffix := out.suffix.lower()) not in (".onnx", ".pt2"):
+        raise TdenetError(f"{out}: name the export .onnx or .pt2")
+    if suffix == ".onnx":
+        import_extra("onnxscript", "export")
+    check_output(out, [] if isinstance(method, Estimator) else [method_path(method)])
+    if not (estimator := load_estimator(method)).exportable:
+        raise TdenetError(f"{method}: this method cannot be exported")
+    estimator = copy.deepcopy(estimator).cpu()
+    model = DelayModel(estimator, Search(rate, max_delay), decode).eval().requires_grad_(False)
+    example = torch.randn(3, 2, rate // 2 + 1, generator=torch.Generator().manual_seed(0))
+    metadata = {
+        "format_version": str(EXPORT_VERSION),
+        "rate_hz": str(rate),
+        "max_delay_ms": str(1000 * max_delay),
+        "lag_step_s": str(model(example).scores.step),
+        "decode": model.head.decode,
+        EMBEDDED_MODEL: base64.b64encode(to_bytes(estimator)).decode(),
+    }
+    time = torch.export.Dim.DYNAMIC(min=round(_MIN_SECONDS * rate))
+    shapes = {"audio": {0: torch.export.Dim.DYNAMIC, 2: time}}
+    with _quiet(), atomic_path(out) as scratch:
+        program = torch.export.export(_Graph(model), (example,), dynamic_shapes=shapes)
+        if suffix == ".pt2":
+            _forget_source_paths(program)
+            with scratch.open("wb") as file:
+                torch.export.save(program, file, extra_files=metadata)
+        else:
+            _save_onnx(program, scratch, metadata)
+    return out
+
+
+def _save_onnx(program: torch.export.ExportedProgram, path: Path, metadata: dict[str, str]) -> None:
+    onnx = torch.onnx.export(
+        program,
+        input_names=["audio"],
+        output_names=list(OUTPUTS),
+        dynamic_shapes={"audio": {0: "batch", 2: "time"}},
+        opset_version=_OPSET,
+        verbose=False,
+    )
+    assert onnx is not None
+    for node in onnx.model.graph.all_nodes():
+        node.metadata_props.clear()  # They hold stack traces, with the exporter's own paths.
+    onnx.model.metadata_props.update(metadata)
+    onnx.save(path, external_data=False)
+
+
+def _forget_source_paths(program: torch.export.ExportedProgram) -> None:
+    for node in program.graph.nodes:
+        node.meta.pop("stack_trace", None)
+
+
+@contextmanager
+def _quiet() -> Iterator[None]:
+    """Hide the exporters' notes on their own internals."""
+    level = logging.root.manager.disable
+    logging.disable(logging.WARNING)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            yield
+    finally:
+        logging.disable(level)
