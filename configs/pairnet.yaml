@@ -7,7 +7,7 @@ loss:
   distance: 5
   max_delay_ms: 3.5
 data:
-  rooms: {count: 6000, spacing: [0.02, 1.0], heads: 0.25}
+  rooms: {count: 6000, spacing: [0.17, 0.35], rare_spacing: [0.02, 1.0], rare_share: 0.25, heads: 0.25}
   sounds: 0.15
   lab_signals: 0.03
   codecs: 0.02
@@ -24,11 +24,12 @@ data:
     mismatch: 0.5
     band_limit: 0.12
 optimizer:
-  lr: 0.004
+  lr: 0.003
   muon: true
 trainer:
   precision: bf16-mixed
   max_steps: 30000
-  validate_every: 1500
+  max_minutes: 55
+  validate_every: 2000
   validation_batches: 60
   calibration_batches: 1000

@@ -1,19 +1,21 @@
 # StereoCRW with the per-channel spectral encoder, trained by the two-moment walk without labels.
 model:
   kind: stereocrw
-  encoder: {kind: spectral, channels: 32, layers: 4, maps: 4}
+  encoder: {kind: spectral, channels: 32, layers: 2, maps: 4}
   temperature: 0.05
 loss:
   kind: moment-walk
   moments: 2
   max_delay_ms: 2.0
 data:
-  rooms: {count: 3000, spacing: [0.1, 0.32], heads: 0.2}
+  rooms: {count: 6000, spacing: [0.17, 0.35], rare_share: 0.25, heads: 0.25}
   clip_lengths: {1152: 0.8, 2304: 0.15, 4608: 0.05}
-  batch_size: 32
+  batch_size: 48
   moments: 8
   augment: {noise: 0.95, mixture: 0.2, mixture_level: [0.1, 0.8], band_limit: 0.1}
 optimizer:
   lr: 0.004
+  muon: true
 trainer:
-  max_steps: 5000
+  precision: bf16-mixed
+  max_steps: 4000

@@ -36,7 +36,11 @@ class RoomSettings(Settings):
 
     count: int = Field(default=2000, gt=0, le=100_000)
     rt60: Range = (0.08, 0.9)
-    spacing: Range = (0.1, 0.32)
+    spacing: Range = (0.15, 0.35)
+    rare_spacing: Range = (0.02, 1.0)
+    rare_share: Share = 0.0
+    """The share of open pairs drawn from `rare_spacing`. Close pairs all have delays near zero, so
+    too many of them teach a model to guess zero."""
     heads: Share = 0.0
     """The share of receivers that are heads, half of them KEMAR and half spheres."""
 
@@ -138,10 +142,8 @@ def _random_receiver(
         scale = rng.uniform(0.88, 1.15)
         head = receivers.kemar(scale) if rng.random() < 0.5 else receivers.sphere(0.0875 * scale)
         return head, 0.28 * scale  # In a diffuse field a head acts like a wider open pair.
-    low, high = settings.spacing
-    # The mean of two draws favours the middle of the range on a log scale, and reaches both ends.
-    spacing = np.sqrt(log_uniform(rng, low, high) * rng.uniform(low, high))
-    spacing = log_uniform(rng, low, high) if rng.random() < 0.4 else spacing
+    is_rare = rng.random() < settings.rare_share
+    spacing = log_uniform(rng, *(settings.rare_spacing if is_rare else settings.spacing))
     directivity = rng.uniform(0, 0.4) * (rng.random() < 0.1)
     return receivers.open_pair(spacing, directivity, rng.uniform(0, 1)), spacing
 

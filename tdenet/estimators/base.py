@@ -26,6 +26,10 @@ class Estimator(Configurable):
     decode: Decode = "median"
     """The decoding that suits these scores best, and for which the confidence is calibrated."""
     exportable = True
+    hears_level = False
+    """Whether `gather` gets the audio at its own level, in place of normalised."""
+    polish = False
+    """Whether the delay of a nearly noise-free sound is refined analytically."""
 
     def __init__(self, **options: object) -> None:
         super().__init__(**options)
@@ -41,6 +45,10 @@ class Estimator(Configurable):
         """Scores `(batch, lags)` that cover `search.max_delay`."""
         raise NotImplementedError
 
+    def level(self, pairs: Tensor) -> Tensor:
+        """`pairs` at the level that `gather` expects."""
+        return pairs if self.hears_level else normalize(pairs)
+
     def highest_frequency(self) -> float:
         """The estimator is deaf above this many hertz."""
         return float("inf")
@@ -50,7 +58,7 @@ class Estimator(Configurable):
     ) -> DelayScores:
         """Score `(..., 2, time)`, at any level. Frames of a recording go in the leading axes."""
         pair, search = as_pairs(pair), Search(rate, max_delay)
-        pairs = normalize(pair.reshape(-1, 2, pair.shape[-1]))
+        pairs = self.level(pair.reshape(-1, 2, pair.shape[-1]))
         scores = self.score(self.gather(pairs, search), search)
         return DelayScores(scores.log_probs.reshape(*pair.shape[:-2], -1), scores.step)
 

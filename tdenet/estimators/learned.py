@@ -42,9 +42,9 @@ class LearnedEstimator(Estimator):
 
     def gather(self, pairs: Tensor, search: Search) -> Evidence:
         if search.rate != self.rate:
-            pairs = normalize(resample(pairs, search.rate, self.rate))
+            pairs = self.level(resample(pairs, search.rate, self.rate))
         if search.band:
-            pairs = normalize(band_pass(pairs, self.rate, search.band))
+            pairs = self.level(band_pass(pairs, self.rate, search.band))
         reach = search.reach(self._step(search))
         return self.observe(pairs, reach) if reach <= self.reach else self._search(pairs, reach)
 
@@ -60,13 +60,13 @@ class LearnedEstimator(Estimator):
     def _search(self, pairs: Tensor, reach: int) -> Evidence:
         """Probabilities `(batch, 2 * reach + 1)`, weighted by how much this piece has to say."""
         search = Search(self.rate, (reach - 1) / (self.oversample * self.rate))
-        spectra = gcc_evidence(pairs, search)
+        spectra = gcc_evidence(normalize(pairs), search)
         coarse = gcc_logits(spectra, "phat", reach, self.oversample).softmax(-1)
         # The network's whole range must stay inside the search, and start on a whole sample.
         limit = (reach - self.reach) // self.oversample
         best = moving_sum(coarse, self.oversample).argmax(-1, keepdim=True) - reach
         offset = (best / self.oversample).round().long().clamp(-limit, limit)
-        aligned = normalize(_advance_second(pairs, offset))
+        aligned = self.level(_advance_second(pairs, offset))
         fine = self.logits(self.observe(aligned, self.reach), self.reach).float().softmax(-1)
 
         steps = torch.arange(-self.reach, self.reach + 1, device=pairs.device)

@@ -39,6 +39,7 @@ class OnnxGraph(Estimator):
         source = from_bytes(base64.b64decode(content))
         self.calibration, self.provenance = source.calibration, source.provenance
         self.decode = metadata.get("decode", source.decode)
+        self.hears_level, self.polish = source.hears_level, source.polish
         self._highest = min(source.highest_frequency(), self._rate / 2)
 
     def highest_frequency(self) -> float:

@@ -40,6 +40,8 @@ class PairNet(LearnedEstimator, kind="pairnet"):
         layers: int = Field(default=2, ge=0, le=64)
         maps: int = Field(default=4, gt=0, le=64)
 
+    polish = True
+
     def __init__(self, **options: object) -> None:
         super().__init__(**options)
         channels, maps = self.options.channels, self.options.maps

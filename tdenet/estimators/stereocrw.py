@@ -12,7 +12,6 @@ from tdenet.estimators.learned import LearnedEstimator
 from tdenet.ops.curves import histogram, upsample
 from tdenet.settings import Settings
 
-_NODES = 128
 _REFERENCE_LENGTH = 1152
 _MAX_SHARPENING = 4.0
 
@@ -24,12 +23,15 @@ class StereoCRW(LearnedEstimator, kind="stereocrw"):
         encoder: dict[str, Any] = Field(default={"kind": "spectral"})
         temperature: float = Field(default=0.05, gt=0)
         readout: Literal["correlation", "votes"] = "correlation"
+        votes: int = Field(default=128, ge=1, le=4096)
+        """The nodes in each channel at inference. A search needs at least as many as its lags."""
 
     def __init__(self, **options: object) -> None:
         super().__init__(**options)
         self.encoder = Encoder.build(self.options.encoder)
         self.exportable = self.encoder.exportable
         self._votes = self.options.readout == "votes"
+        self.hears_level, self.polish = self.encoder.hears_level, not self._votes
         self.decode = "mode" if self._votes else "median"
 
     def config(self) -> dict[str, Any]:
@@ -42,7 +44,8 @@ class StereoCRW(LearnedEstimator, kind="stereocrw"):
     def observe(self, pairs: Tensor, reach: int) -> Evidence:
         factor = self.oversample // self.encoder.oversample
         own_reach = -(-reach // factor) + (not self._votes)  # Interpolation needs one more point.
-        similarity = self.encoder.similarity(*self._encode(pairs, _NODES, 1), own_reach).float()
+        nodes = max(self.options.votes, 2 * own_reach + 1)
+        similarity = self.encoder.similarity(*self._encode(pairs, nodes, 1), own_reach).float()
         logits = similarity / self.options.temperature
         if self._votes:
             lags = torch.arange(-own_reach, own_reach + 1, device=pairs.device) * factor

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from tdenet.estimators.base import Evidence
 from tdenet.ops.correlation import band_mask, frame_size, sum_spectra, weigh
-from tdenet.ops.spectra import lag_curve, stft
+from tdenet.ops.spectra import Spectrum, lag_curve, stft
 from tdenet.scores import Search
 
 _OVERSAMPLE = 2
@@ -21,7 +21,7 @@ _OUTSIDE_RATIO, _OUTSIDE_MARGIN = 1.5, 5.0
 
 
 class Cues(NamedTuple):
-    """Each is `(batch,)`, but for `features` and `spectrum`."""
+    """Each is `(batch,)`, unless it says otherwise."""
 
     heard: Tensor
     """Whether both channels held sound."""
@@ -33,6 +33,8 @@ class Cues(NamedTuple):
     """`(batch, 6)`: bounded measures of length, coherence and bandwidth."""
     spectrum: Tensor
     """`(batch, bins)`: the share of the power at each frequency up to half of the rate."""
+    cross: Spectrum
+    """`(batch, bins)`: the whitened cross-spectrum, with the polarity put right."""
 
 
 def gather_cues(pairs: Tensor, search: Search) -> Evidence:
@@ -66,7 +68,8 @@ def read_cues(sums: Evidence, search: Search, inverted: Tensor | None = None) ->
     if inverted is None:
         top, trough = curve.amax(-1), -curve.amin(-1)
         inverted = (trough > _INVERTED_RATIO * top) & (trough - top > _INVERTED_MARGIN * chance)
-    curve = torch.where(inverted[:, None], -curve, curve)
+    sign = 1 - 2 * inverted[:, None].to(curve.dtype)
+    curve, cross = curve * sign, cross.scaled(sign)
     top, best = curve.max(-1)
     inside = curve[:, reach - inner : reach + inner + 1].amax(-1)
     is_outside = (top > _OUTSIDE_RATIO * inside) & (top - inside > _OUTSIDE_MARGIN * chance)
@@ -84,4 +87,4 @@ def read_cues(sums: Evidence, search: Search, inverted: Tensor | None = None) ->
     heard = frames > 0
     outside = is_outside * (best - reach) * step
     identical = heard & (difference < _SAME)
-    return Cues(heard, identical, inverted, outside, torch.stack(features, -1), spectrum)
+    return Cues(heard, identical, inverted, outside, torch.stack(features, -1), spectrum, cross)

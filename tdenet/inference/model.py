@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from tdenet.estimators.base import Estimator, Evidence
 from tdenet.heads.delay import Delay, DelayHead
 from tdenet.inference.cues import Cues, gather_cues, read_cues
+from tdenet.ops.correlation import polish
 from tdenet.ops.spectra import normalize
 from tdenet.scores import TOLERANCE, Decode, DelayScores, Search
 
@@ -37,16 +38,16 @@ class DelayModel(nn.Module):
 
     def forward(self, pairs: Tensor) -> Estimates:
         """Estimate each of `(batch, 2, time)` on its own."""
-        pairs = normalize(pairs)
-        cues = read_cues(gather_cues(pairs, self.search), self.search)
-        return self.conclude(self.gather(pairs, cues), cues)
+        normalised = normalize(pairs)
+        cues = read_cues(gather_cues(normalised, self.search), self.search)
+        return self.conclude(self.gather(pairs, normalised, cues), cues)
 
-    def gather(self, pairs: Tensor, cues: Cues) -> Evidence:
-        """The estimator's evidence on normalised pairs, with their polarity put right."""
+    def gather(self, pairs: Tensor, normalised: Tensor, cues: Cues) -> Evidence:
+        """The estimator's evidence, with the polarity put right."""
+        pairs = pairs if self.estimator.hears_level else normalised
         flipped = cues.inverted[:, None] & (torch.arange(2, device=pairs.device) == 1)
-        return self.estimator.gather(
-            pairs * (1 - 2 * flipped.to(pairs.dtype))[..., None], self.search
-        )
+        signs = 1 - 2 * flipped.to(pairs.dtype)
+        return self.estimator.gather(pairs * signs[..., None], self.search)
 
     def conclude(self, evidence: Evidence, cues: Cues) -> Estimates:
         """Score and decode the evidence."""
@@ -58,10 +59,14 @@ class DelayModel(nn.Module):
         confidence = self.estimator.calibration(features).sigmoid()
 
         limit = self.search.max_delay
-        delay = torch.where(cues.identical, 0.0, answer.seconds.clamp(-limit, limit))
-        confidence = torch.where(cues.identical, 1.0, confidence) * cues.heard
+        delay = answer.seconds
+        if self.estimator.polish:
+            delay = polish(delay, cues.cross, self.search.rate)
+        identical = torch.zeros_like(cues.identical) if self.estimator.hears_level else cues.identical
+        delay = torch.where(identical, 0.0, delay.clamp(-limit, limit))
+        confidence = torch.where(identical, 1.0, confidence) * cues.heard
         # The peak is checked too, since a mean or a median never quite reaches the limit.
         summit = (scores.log_probs.argmax(-1) - scores.reach).abs() * scores.step
         at_limit = (delay.abs().maximum(summit) > limit - scores.step / 2) & cues.heard
         delay = torch.where(cues.heard, delay, torch.nan)
-        return Estimates(delay, confidence, at_limit & ~cues.identical, scores, features)
+        return Estimates(delay, confidence, at_limit & ~identical, scores, features)

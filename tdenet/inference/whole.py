@@ -49,14 +49,14 @@ class WholeRecording:
             return self._sums
         earlier = self._sums if self._sums and read_cues(self._sums[0], search).heard else None
         cue_sums = _add(own, earlier[0]) if earlier else own
-        evidence = self._model.gather(pairs, read_cues(cue_sums, search))
+        evidence = self._model.gather(piece[None], pairs, read_cues(cue_sums, search))
         return cue_sums, _add(evidence, earlier[1]) if earlier else evidence
 
     def _warnings(self, cues: Cues, at_limit: bool) -> list[str]:
         if not cues.heard:
             return ["one or both channels are silent, so there is no delay to find"]
         search, warnings = self._model.search, []
-        if cues.identical:
+        if cues.identical and not self._model.estimator.hears_level:
             warnings.append("both channels are identical (mono saved as stereo), so the delay is 0")
         if cues.inverted:
             warnings.append("one channel has inverted polarity; the delay allows for it")

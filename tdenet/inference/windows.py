@@ -48,7 +48,7 @@ class Windows:
         inverted = read_cues(tuple(part.float() for part in running), search).inverted
         cues = read_cues(sums, search, inverted)
         delays, confidences, limits, scores, _ = self._model.conclude(
-            self._model.gather(pairs, cues), cues
+            self._model.gather(windows, pairs, cues), cues
         )
 
         answers = []

@@ -50,10 +50,10 @@ class PcmDecoder:
             promised, present = int(sizes[1]), int(sizes[2])
             if present + 1 < promised < _PLACEHOLDER_SIZE:
                 raise truncated(found, found * promised / max(present, 1))
-        count = re.search(rb"sample_count -i (\d+)", head) or re.search(
-            rb"'ds64' chunk \((\d+)\)", log.encode()
-        )
-        if count and int(count[1]) > self._sound.frames * self.channels:
+        count = re.search(r"(?:sample_count -i|'ds64' chunk of) (\d+)", head.decode("latin1") + log)
+        # Some writers of SPHERE count the samples of all channels together.
+        frames = self._sound.frames
+        if count and frames < int(count[1]) != frames * self.channels:
             raise truncated(found, int(count[1]) / self.rate)
 
     def blocks(self, start: int) -> Iterator[Samples]:

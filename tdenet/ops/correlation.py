@@ -24,6 +24,8 @@ _EMPTY = 1e-4  # Bins 40 dB under the mean hold leakage and rounding, which whit
 _NOISE_MARGIN = 4.0
 _ONSET_MARGIN = 2.0
 _COHERENCE_BOOST = 0.7
+_CLEAN = 0.8
+_MAX_POLISH_S = 2e-5
 _TINY = 1e-12
 
 
@@ -122,3 +124,19 @@ def gcc(
 def peak_delay(lags: Tensor, curve: Tensor) -> Tensor:
     """The lag `(...)` at which the result of `gcc` peaks, between its points."""
     return (peak(curve) - len(lags) // 2) * lags[len(lags) // 2 + 1]
+
+
+def polish(delay: Tensor, cross: Spectrum, rate: float) -> Tensor:
+    """Move `delay` `(batch,)` to the top of the correlation, where that is very near 1.
+
+    `cross` comes from `weigh`. For so clean a sound, Newton's method on the exact curve is more
+    precise than any network, and for all others the delay stays as it is.
+    """
+    bins = cross.real.shape[-1]
+    omega = torch.arange(bins, device=delay.device).to(delay.dtype) * (math.pi / bins)
+    angle = omega * (delay * rate)[:, None]
+    turned = cross.times_conjugate(Spectrum(angle.cos(), -angle.sin()))
+    curvature = (turned.real * omega.square()).sum(-1).clamp(min=_TINY)
+    step = -(turned.imag * omega).sum(-1) / curvature / rate
+    trust = ((turned.real.sum(-1) - _CLEAN) / 0.05).clamp(0.0, 1.0)
+    return delay + trust * step.clamp(-_MAX_POLISH_S, _MAX_POLISH_S)

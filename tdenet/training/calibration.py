@@ -23,7 +23,7 @@ from tdenet.inference.model import DelayModel
 from tdenet.io.atomic import StrPath, check_output
 from tdenet.scores import DEFAULT_MAX_DELAY, TOLERANCE, Search
 
-_ROOMS = RoomSettings(count=1000, spacing=(0.05, 0.5), heads=0.2)
+_ROOMS = RoomSettings(count=1000, rare_share=0.2, heads=0.2)
 _LENGTHS: dict[int, float] = {512: 1, 1152: 6, 2048: 3, 4096: 2, 7680: 4, 24_000: 2}
 _AUGMENT = AugmentSettings(
     shift=0.1,

@@ -60,7 +60,7 @@ def test_rendered_paths_decay_like_pyroomacoustics_own_response():
 
 
 def test_the_bank_is_physical_and_comes_from_the_cache_the_second_time(monkeypatch):
-    settings = RoomSettings(count=16, rt60=(0.1, 0.3), spacing=(0.02, 1.0), heads=0.3)
+    settings = RoomSettings(count=16, rt60=(0.1, 0.3), rare_share=0.5, heads=0.3)
     bank = room_bank(settings)
     assert np.all(np.abs(bank.delays) <= bank.spacings / 343 + 2e-5)
     room_bank.cache_clear()

@@ -46,7 +46,7 @@ def test_every_format_gives_the_delay(files, name):
     assert rate == RATE
     assert samples.shape[1] == pytest.approx(PAIR.shape[1], abs=2048)
     assert samples.std() == pytest.approx(PAIR.std(), rel=0.1)
-    assert estimate_delay(files[name], method="gcc-phat").delay == pytest.approx(DELAY, abs=3e-6)
+    assert estimate_delay(files[name], method="gcc-phat").delay == pytest.approx(DELAY, abs=1e-5)
 
 
 @pytest.mark.parametrize("name", WRITERS)

@@ -16,6 +16,7 @@ class Encoder(Configurable):
     oversample = 1
     """The steps a sample at which `similarity` compares."""
     exportable = False
+    hears_level = False
 
     def forward(self, waves: Tensor, nodes: int, stride: int) -> Tensor:
         """Features `(batch, ...)` of `nodes` nodes, `stride` samples apart, in `(batch, time)`."""

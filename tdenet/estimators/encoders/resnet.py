@@ -6,6 +6,7 @@ from torch.nn import functional as F
 
 from tdenet.estimators.encoders.base import WindowEncoder
 from tdenet.ops.spectra import full_precision
+from tdenet.settings import Settings
 
 _FFT_SIZE = 256
 _FRAMES = 128
@@ -14,8 +15,13 @@ _FRAMES = 128
 class ResNet9(WindowEncoder, kind="resnet9"):
     """One basic block a stage, a two-channel stem and 128 outputs, named as in torchvision."""
 
+    class Options(Settings):
+        hears_level: bool = False
+        """The published weights were trained on audio at its own level."""
+
     def __init__(self, **options: object) -> None:
         super().__init__(**options)
+        self.hears_level = self.options.hears_level
         self.conv1 = nn.Conv2d(2, 64, 7, stride=2, padding=3, bias=False)
         self.bn1 = nn.BatchNorm2d(64)
         self.layer1 = nn.Sequential(_Block(64, 64, stride=1))

@@ -25,7 +25,7 @@ class SpectralEncoder(Encoder, kind="spectral"):
 
     class Options(Settings):
         channels: int = Field(default=32, gt=0, le=1024)
-        layers: int = Field(default=4, ge=0, le=64)
+        layers: int = Field(default=2, ge=0, le=64)
         maps: int = Field(default=4, gt=0, le=64)
 
     oversample = 8

@@ -1,0 +1,49 @@
+"""Where a model is worst against `gcc-phat`, over SNR, RT60, length and kind of source."""
+
+import itertools
+from pathlib import Path
+
+import numpy as np
+import typer
+
+from benchmarks.common import print_table
+from tdenet import load_estimator
+from tdenet.data.corpus import Corpus, index
+from tdenet.evaluation.compare import compare
+from tdenet.evaluation.simulation import ROOMS, Placement
+from tdenet.evaluation.takes import Condition, Take, play, thin
+from tdenet.inference.model import DelayModel
+from tdenet.scores import Search
+
+RT60S, SNRS_DB = (0.1, 0.5, 0.9), (-10, 0, 10, 30)
+CLIPS_A_TAKE = {1024: 6, 8000: 2, 64_000: 1}
+
+
+def main(sources: list[Path], method: str = "pairnet", places: int = 45) -> None:
+    """Each of SOURCES is a folder of one kind of sound."""
+    rng = np.random.default_rng(0)
+    models = {m: DelayModel(load_estimator(m), Search(16_000)) for m in (method, "gcc-phat")}
+    placements = [Placement.random(ROOMS[number % 3], rng) for number in range(places)]
+    responses = {rt60: [place.response(rt60) for place in placements] for rt60 in RT60S}
+    cells = []
+    for source in sources:
+        corpus = Corpus(index([source]), downmix=True)
+        for rt60, (length, count) in itertools.product(RT60S, CLIPS_A_TAKE.items()):
+            takes = []
+            for place, response in zip(placements, responses[rt60], strict=True):
+                samples, starts = play(corpus, response, 5, rng)
+                starts = [start for start in starts if start + length <= samples.shape[1]]
+                takes.append(Take(samples.view, place.delay, thin(starts, count, rng), ""))
+            for snr in SNRS_DB:
+                ours, theirs = compare(models, takes, "", Condition(length, snr))
+                errors = ours.mae_ms.value, theirs.mae_ms.value
+                cells.append((errors[0] - errors[1], source.name, rt60, snr, length, *errors))
+    cells.sort(reverse=True)
+    print(f"{sum(cell[0] > 0.01 for cell in cells)} of {len(cells)} cells are over 0.01 ms worse.")
+    print("Mean MAE: {:.3f} ms against {:.3f} ms.\n".format(*np.mean([c[-2:] for c in cells], axis=0)))
+    rows = ((*cell[1:5], f"{cell[5]:.3f}", f"{cell[6]:.3f}", f"{cell[0]:+.3f}") for cell in cells[:8])
+    print_table(["source", "RT60", "SNR", "samples", method, "gcc-phat", "difference (ms)"], rows)
+
+
+if __name__ == "__main__":
+    typer.run(main)
