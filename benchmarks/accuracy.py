@@ -30,7 +30,9 @@ def main(simulation: Path, rooms: Path, speech: Path, methods: list[str]) -> Non
 
 def _error(score: Score) -> str:
     is_mixture = score.condition.distractor > 0
-    error, ratio = (score.rmse_ms, score.rmse_ratio) if is_mixture else (score.mae_ms, score.mae_ratio)
+    error, ratio = (
+        (score.rmse_ms, score.rmse_ratio) if is_mixture else (score.mae_ms, score.mae_ratio)
+    )
     return f"{error.value:.3f} ms, {ratio.value:.2f} ({ratio.low:.2f}–{ratio.high:.2f})"
 
 

@@ -1,4 +1,4 @@
-"""Adapts the default model to unlabelled recordings of two measured rooms, and tests on the rest."""
+"""Adapts the default model to unlabelled recordings of two rooms, and tests it in the others."""
 
 import shutil
 import tempfile
@@ -9,7 +9,7 @@ import typer
 
 from benchmarks.common import print_table
 from tdenet import evaluate, train
-from tdenet.data.corpus import Corpus, index
+from tdenet.data.corpus import Corpus
 from tdenet.evaluation.measured import measured_takes
 from tdenet.io.audio import write_wav
 
@@ -19,7 +19,7 @@ SNR_DB = 30
 def main(rooms: Path, train_speech: Path, test_speech: Path, minutes: float = 3) -> None:
     """ROOMS has a folder for each room. The first and the third are adapted to."""
     folders = sorted(path for path in rooms.iterdir() if path.is_dir())
-    rng, speech = np.random.default_rng(0), Corpus(index([train_speech]), downmix=True)
+    rng, speech = np.random.default_rng(0), Corpus.for_testing(train_speech)
     with tempfile.TemporaryDirectory() as scratch:
         work = Path(scratch)
         for number, folder in enumerate(folders):
@@ -32,7 +32,12 @@ def main(rooms: Path, train_speech: Path, test_speech: Path, minutes: float = 3)
         methods = ["pairnet", str(adapted), "paper-gcc-phat"]
         scores = evaluate(work / "unseen", methods, speech=test_speech, lengths=[2048])
     rows = (
-        (name, f"{s.mae_ms.value:.4f}", "{:.2f} ({:.2f}–{:.2f})".format(*s.mae_ratio), f"{s.within_share.value:.3f}")
+        (
+            name,
+            f"{s.mae_ms.value:.4f}",
+            "{:.2f} ({:.2f}–{:.2f})".format(*s.mae_ratio),
+            f"{s.within_share.value:.3f}",
+        )
         for name, s in zip(["before", "after", "paper-gcc-phat"], scores, strict=True)
     )
     print_table(["model", "MAE (ms)", "ratio", "within 0.1 ms"], rows)

@@ -38,7 +38,12 @@ def main(batch: int = 128, length: int = 1152, snr_db: float = 30, rounds: int =
             break
     seconds = race(runners, rounds)
     rows = (
-        (name, f"{error(run()):.4f}", f"{1e6 * seconds[name] / batch:.0f}", f"{seconds[name] / seconds['tdenet.ops.gcc']:.1f}")
+        (
+            name,
+            f"{error(run()):.4f}",
+            f"{1e6 * seconds[name] / batch:.0f}",
+            f"{seconds[name] / seconds['tdenet.ops.gcc']:.1f}",
+        )
         for name, run in runners.items()
     )
     print_table(["method", "MAE (samples)", "µs a pair", "time over the op's"], rows)

@@ -8,7 +8,7 @@ import typer
 
 from benchmarks.common import print_table
 from tdenet import load_estimator
-from tdenet.data.corpus import Corpus, index
+from tdenet.data.corpus import Corpus
 from tdenet.evaluation.compare import compare
 from tdenet.evaluation.simulation import ROOMS, Placement
 from tdenet.evaluation.takes import Condition, Take, play, thin
@@ -27,7 +27,7 @@ def main(sources: list[Path], method: str = "pairnet", places: int = 45) -> None
     responses = {rt60: [place.response(rt60) for place in placements] for rt60 in RT60S}
     cells = []
     for source in sources:
-        corpus = Corpus(index([source]), downmix=True)
+        corpus = Corpus.for_testing(source)
         for rt60, (length, count) in itertools.product(RT60S, CLIPS_A_TAKE.items()):
             takes = []
             for place, response in zip(placements, responses[rt60], strict=True):
@@ -40,8 +40,12 @@ def main(sources: list[Path], method: str = "pairnet", places: int = 45) -> None
                 cells.append((errors[0] - errors[1], source.name, rt60, snr, length, *errors))
     cells.sort(reverse=True)
     print(f"{sum(cell[0] > 0.01 for cell in cells)} of {len(cells)} cells are over 0.01 ms worse.")
-    print("Mean MAE: {:.3f} ms against {:.3f} ms.\n".format(*np.mean([c[-2:] for c in cells], axis=0)))
-    rows = ((*cell[1:5], f"{cell[5]:.3f}", f"{cell[6]:.3f}", f"{cell[0]:+.3f}") for cell in cells[:8])
+    print(
+        "Mean MAE: {:.3f} ms against {:.3f} ms.\n".format(*np.mean([c[-2:] for c in cells], axis=0))
+    )
+    rows = (
+        (*cell[1:5], f"{cell[5]:.3f}", f"{cell[6]:.3f}", f"{cell[0]:+.3f}") for cell in cells[:8]
+    )
     print_table(["source", "RT60", "SNR", "samples", method, "gcc-phat", "difference (ms)"], rows)
 
 

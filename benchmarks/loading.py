@@ -33,7 +33,12 @@ def measure(name: str, data: Path, steps: int) -> tuple[str, ...]:
         loss.backward()
         optimizer.step()
     total = time.perf_counter() - start
-    return name, f"{1000 * loading / steps:.0f}", f"{1000 * total / steps:.0f}", f"{loading / total:.0%}"
+    return (
+        name,
+        f"{1000 * loading / steps:.0f}",
+        f"{1000 * total / steps:.0f}",
+        f"{loading / total:.0%}",
+    )
 
 
 def main(data: Path, steps: int = 100) -> None:

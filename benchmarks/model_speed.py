@@ -25,7 +25,9 @@ def main(
     threads: int = 1,
     batch: int = 64,
     rounds: int = 5,
-    compiled: Annotated[bool, typer.Option(help="Also torch.compile; needs a C++ compiler.")] = True,
+    compiled: Annotated[
+        bool, typer.Option(help="Also torch.compile; needs a C++ compiler.")
+    ] = True,
 ) -> None:
     torch.set_num_threads(threads)
     clips = torch.randn(CLIPS, 2, LENGTH)
@@ -34,7 +36,9 @@ def main(
     with tempfile.TemporaryDirectory() as folder:
         options = onnxruntime.SessionOptions()
         options.intra_op_num_threads = threads
-        session = onnxruntime.InferenceSession(export_model(method, Path(folder, "m.onnx")), options)
+        session = onnxruntime.InferenceSession(
+            export_model(method, Path(folder, "m.onnx")), options
+        )
     stream = DelayStream(RATE, method=method, window=LENGTH / RATE)
 
     def onnx(audio: torch.Tensor) -> object:
@@ -54,11 +58,18 @@ def main(
     }
     if compiled:
         engines["torch.compile, batched"] = (torch.compile(model, dynamic=False), batch, CLIPS)
-    times = race({name: functools.partial(repeat, *engine) for name, engine in engines.items()}, rounds)
+    times = race(
+        {name: functools.partial(repeat, *engine) for name, engine in engines.items()}, rounds
+    )
     each = {name: times[name] / count for name, (_, _, count) in engines.items()}
     slowest = max(each.values())
     rows = (
-        (name, f"{1000 * seconds:.3f}", f"1/{slowest / seconds:,.0f}", f"{seconds * RATE / LENGTH:.4f}")
+        (
+            name,
+            f"{1000 * seconds:.3f}",
+            f"1/{slowest / seconds:,.0f}",
+            f"{seconds * RATE / LENGTH:.4f}",
+        )
         for name, seconds in each.items()
     )
     print_table(["engine", "ms an estimate", "of ResNet-9", "real-time factor"], rows)

@@ -9,7 +9,7 @@ import typer
 
 from benchmarks.common import print_table
 from tdenet import estimate_delay, load_estimator
-from tdenet.data.corpus import Corpus, index
+from tdenet.data.corpus import Corpus
 from tdenet.evaluation.measured import read_response
 from tdenet.evaluation.takes import Condition, Take, cut_clips, play, thin
 from tdenet.inference.model import DelayModel
@@ -23,7 +23,7 @@ RATE, MIN_ANGLE = 16_000, 15
 @torch.no_grad()
 def main(rooms: Path, speech: Path, methods: list[str]) -> None:
     """ROOMS holds responses with names such as `…_-30deg…`, where negative is left."""
-    rng, corpus, takes = np.random.default_rng(0), Corpus(index([speech]), downmix=True), []
+    rng, corpus, takes = np.random.default_rng(0), Corpus.for_testing(speech), []
     for path in find_audio(rooms):
         if abs(angle := int(re.search(r"(-?\d+)deg", path.name)[1])) >= MIN_ANGLE:
             for _ in range(4):

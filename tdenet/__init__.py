@@ -10,9 +10,11 @@ from typing import TYPE_CHECKING, Any
 from tdenet.errors import AudioError, ModelError, RecipeError, TdenetError
 
 if TYPE_CHECKING:
-    from tdenet.estimators.loading import load_estimator, methods
+    from tdenet.estimators.loading import convert_model, load_estimator, methods
     from tdenet.evaluation.compare import evaluate
     from tdenet.evaluation.dataset import simulate
+    from tdenet.evaluation.recordings import evaluate_labels
+    from tdenet.evaluation.report import write_report
     from tdenet.export.graph import export_model
     from tdenet.inference.estimate import estimate_delay
     from tdenet.inference.plot import plot_delays
@@ -35,8 +37,10 @@ __all__ = [
     "RecipeError",
     "TdenetError",
     "calibrate",
+    "convert_model",
     "estimate_delay",
     "evaluate",
+    "evaluate_labels",
     "export_model",
     "load_estimator",
     "methods",
@@ -44,6 +48,7 @@ __all__ = [
     "read_audio",
     "simulate",
     "train",
+    "write_report",
 ]
 
 _HOMES = {
@@ -52,8 +57,10 @@ _HOMES = {
     "DelayStream": "inference.stream",
     "Frame": "inference.results",
     "calibrate": "training.calibration",
+    "convert_model": "estimators.loading",
     "estimate_delay": "inference.estimate",
     "evaluate": "evaluation.compare",
+    "evaluate_labels": "evaluation.recordings",
     "export_model": "export.graph",
     "load_estimator": "estimators",
     "methods": "estimators",
@@ -61,6 +68,7 @@ _HOMES = {
     "read_audio": "io.audio",
     "simulate": "evaluation.dataset",
     "train": "training.run",
+    "write_report": "evaluation.report",
 }
 
 

@@ -7,8 +7,18 @@ from typing import Annotated
 import typer
 
 from tdenet import __version__
-from tdenet.cli import calibrate, delay, demo, evaluate, export, simulate, train
-from tdenet.cli.output import report
+from tdenet.cli import (
+    calibrate,
+    convert,
+    delay,
+    demo,
+    evaluate,
+    export,
+    output,
+    report,
+    simulate,
+    train,
+)
 from tdenet.errors import TdenetError
 
 app = typer.Typer(
@@ -25,7 +35,9 @@ for command in (
     train.train,
     simulate.simulate,
     evaluate.evaluate,
+    report.report,
     calibrate.calibrate,
+    convert.convert,
     export.export,
 ):
     app.command()(command)
@@ -48,7 +60,7 @@ def _options(
 
 class _Stderr(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
-        report(record.levelname.lower(), record.getMessage())
+        output.report(record.levelname.lower(), record.getMessage())
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -58,8 +70,8 @@ def main(arguments: list[str] | None = None) -> None:
     try:
         app(arguments, prog_name="tdenet")
     except (TdenetError, OSError) as error:
-        report("error", str(error))
+        output.report("error", str(error))
         sys.exit(1)
     except MemoryError:
-        report("error", "out of memory")
+        output.report("error", "out of memory")
         sys.exit(1)

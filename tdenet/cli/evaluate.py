@@ -11,21 +11,23 @@ import typer
 
 import tdenet
 from tdenet.cli import output
+from tdenet.errors import TdenetError
 
 if TYPE_CHECKING:
-    from tdenet.evaluation.compare import Score
-    from tdenet.evaluation.metrics import Interval
+    from tdenet.evaluation.metrics import Record
 
 
 def evaluate(
     data: Annotated[
-        Path, typer.Argument(help="A TDE-Simulation folder, or with --speech, of responses.")
+        Path,
+        typer.Argument(
+            help="A TDE-Simulation or in-the-wild folder, a CSV of labelled files, or with "
+            "--speech, a folder of measured room responses."
+        ),
     ],
-    method: Annotated[
-        list[str] | None, typer.Option(help="[default: pairnet, gcc-phat, paper-gcc-phat]")
-    ] = None,
+    method: output.Methods = None,
     speech: Annotated[
-        Path | None, typer.Option(metavar="DIR", help="Play this through measured room responses.")
+        Path | None, typer.Option(metavar="DIR", help="Play this through the responses.")
     ] = None,
     rt60: Annotated[list[float] | None, typer.Option(help="[default: all in the set]")] = None,
     snr_db: Annotated[list[float] | None, typer.Option(help="White noise.  [default: 10]")] = None,
@@ -35,10 +37,13 @@ def evaluate(
     distractor: Annotated[
         list[float] | None, typer.Option(help="A second source's relative RMS.  [default: 0]")
     ] = None,
+    spacing_m: output.SpacingM = None,
     max_delay_ms: output.MaxDelayMs = 1.5,
     decode: output.DecodeName = None,
     device: output.Device = "cpu",
-    seed: Annotated[int, typer.Option(min=0)] = 0,
+    seed: Annotated[
+        int | None, typer.Option(min=0, help="Of the added noise.  [default: 0]")
+    ] = None,
     as_json: output.Json = False,
     as_csv: output.Csv = False,
 ) -> None:
@@ -46,18 +51,23 @@ def evaluate(
 
     Repeat --method, --rt60, --snr-db, --length or --distractor to get every combination.
     """
+    from tdenet.evaluation.labels import is_labelled
+
     output.check_one_format(as_json, as_csv)
     output.check_device(device)
-    lists = {
-        "methods": method,
-        "rt60s": rt60,
-        "snrs_db": snr_db,
-        "lengths": length,
-        "distractors": distractor,
-    }
-    options: dict[str, Any] = {name: values for name, values in lists.items() if values}
-    options |= {"max_delay": max_delay_ms / 1000, "decode": decode, "device": device, "seed": seed}
-    scores = tdenet.evaluate(data, speech=speech, **options)
+    options: dict[str, Any] = {"methods": method} if method else {}
+    options |= {"max_delay": max_delay_ms / 1000, "device": device}
+    scene: dict[str, Any] = {"speech": speech, "decode": decode, "seed": seed, "rt60s": rt60}
+    scene |= {"snrs_db": snr_db, "lengths": length, "distractors": distractor}
+    scene = {name: value for name, value in scene.items() if value}
+    scores: Sequence[Record]
+    if speech or not is_labelled(data):
+        scores = tdenet.evaluate(data, **options, **scene)
+    elif scene:
+        raise TdenetError(f"{data}: labelled recordings are scored as they are, with no conditions")
+    else:
+        scores = tdenet.evaluate_labels(data, spacing=spacing_m, **options)
+
     if as_json:
         for score in scores:
             output.print_json(score.to_dict())
@@ -69,22 +79,13 @@ def evaluate(
         print_scores(scores)
 
 
-def print_scores(scores: Sequence[Score]) -> None:
+def print_scores(scores: Sequence[Record]) -> None:
     """A table for each condition, with 95 % intervals."""
-    widths = [-max(6, *(len(score.method) for score in scores)), 19, 19, 19, 16, 10]
-    for (scene, condition), group in itertools.groupby(scores, lambda s: (s.scene, s.condition)):
-        rows = list(group)
-        distractor = f", distractor at {condition.distractor:g}" if condition.distractor else ""
-        clips = f"{rows[0].clips} clips of {condition.length} samples"
-        print(f"{scene}, SNR {condition.snr_db:g} dB{distractor}: {clips}")
-        header = ["method", "MAE (ms)", "RMSE (ms)", "within 0.1 ms", "MAE / paper's", "confidence"]
-        output.print_row(header, widths)
+    for title, group in itertools.groupby(scores, lambda score: score.describe()):
+        cells = [score.cells() for score in group]
+        rows = [list(cells[0]), *(list(row.values()) for row in cells)]
+        first, *others = (max(map(len, column)) for column in zip(*rows, strict=True))
+        print(output.printable(title))
         for row in rows:
-            figures = [_show(figure, 3) for figure in (row.mae_ms, row.rmse_ms, row.within_share)]
-            last = [_show(row.mae_ratio, 2), f"{row.mean_confidence:.3f}"]
-            output.print_row([row.method, *figures, *last], widths)
+            output.print_row(row, [-first, *others])
         print()
-
-
-def _show(figure: Interval | None, digits: int) -> str:
-    return "{0:.{3}f} ({1:.{3}f}-{2:.{3}f})".format(*figure, digits) if figure else ""

@@ -17,6 +17,11 @@ DecodeName = Annotated[
     str | None,
     typer.Option("--decode", help="peak, mean, median or mode.  [default: the method's own]"),
 ]
+Methods = Annotated[
+    list[str] | None,
+    typer.Option(help="May be repeated.  [default: pairnet, gcc-phat, paper-gcc-phat]"),
+]
+SpacingM = Annotated[float | None, typer.Option(help="Between the microphones, for angle labels.")]
 Device = Annotated[str, typer.Option(help="Where to compute: cpu, cuda, cuda:1, mps.")]
 Data = Annotated[
     list[Path], typer.Option(metavar="DIR", help="A folder of audio. May be repeated.")

@@ -29,6 +29,8 @@ def train(
 
     Stereo is used as it is, and mono is placed in simulated rooms.
     """
+    from pytorch_lightning.utilities import rank_zero_only
+
     model = tdenet.train(
         recipe,
         data,
@@ -38,4 +40,5 @@ def train(
         overrides=overrides or (),
         max_minutes=max_minutes,
     )
-    print(output.printable(str(model)))
+    if not rank_zero_only.rank:  # type: ignore[attr-defined]
+        print(output.printable(str(model)))

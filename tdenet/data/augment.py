@@ -22,6 +22,8 @@ class AugmentSettings(Settings):
     gain: Range = (0.5, 1.5)
     shift: Share = 1.0
     max_shift_ms: float = Field(default=1.0, ge=0, le=1000 * MARGIN / RATE)
+    shift_step: int = Field(default=0, ge=0)
+    """If set, shifts are whole multiples of this many samples."""
     noise: Share = 1.0
     snr_db: SignedRange = (0.0, 30.0)
     diffuse: Share = 0.0
@@ -57,6 +59,8 @@ class Augmenter:
         settings = self._settings
         signs = 1 - 2 * self._chance(settings.swap)
         shifts = self._uniform(-1, 1) * self._chance(settings.shift) * settings.max_shift_ms / 1000
+        if step := settings.shift_step / RATE:
+            shifts = (shifts / step).round() * step
         clean = torch.fft.rfft(self._clips)
         band = self._pass_band()
         clean = _unit_power(clean * band)

@@ -61,7 +61,8 @@ class Batches(Dataset[Batch]):
 
     def prepare(self) -> None:
         """Simulate the rooms now if they will be needed, so that loader workers share them."""
-        if self._library.main.has_mono or self._library.sounds or self._settings.lab_signals:
+        has_mono = self._library.main.has_mono or self._library.sounds or self._settings.lab_signals
+        if has_mono and self._settings.pairs == "rooms":
             room_bank(self._settings.rooms)
 
     def __getitem__(self, number: int) -> Batch:

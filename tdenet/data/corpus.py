@@ -1,128 +1,87 @@
-"""Random excerpts from folders of audio, at the training rate."""
+"""Random excerpts from indexed audio, at the training rate."""
 
 import logging
 import math
-import zlib
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 import torch
 
 from tdenet.data import RATE
+from tdenet.data.manifest import Manifest, index
 from tdenet.errors import AudioError, TdenetError
 from tdenet.io.atomic import StrPath
-from tdenet.io.audio import AudioReader, find_audio
+from tdenet.io.audio import AudioReader
 from tdenet.io.decoder import Samples
 from tdenet.ops.filters import resample
 
 log = logging.getLogger(__name__)
 
-_MIN_DURATION_S = 0.25
-_PIECE_S = 30  # Files are decoded and cached in pieces, so a long one costs no more than a short.
-_CACHE_BYTES = 768 << 20
-_TRIES = 50
-
-
-@dataclass(frozen=True)
-class Recording:
-    """A usable file. Its `group` is the top folder that holds it, which is usually the speaker."""
-
-    path: Path
-    group: str
-    duration: float
-    channels: int
-
-
-def index(roots: Iterable[StrPath]) -> list[Recording]:
-    """List the recordings below `roots`, skipping broken and very short files with a warning."""
-    recordings, faults = [], []
-    for root in map(Path, roots):
-        for path in find_audio(root):
-            try:
-                with AudioReader(path) as reader:
-                    duration = reader.duration or reader.read().shape[1] / reader.rate
-                if duration < _MIN_DURATION_S:
-                    raise AudioError(f"{path}: is shorter than {_MIN_DURATION_S} s")
-            except AudioError as error:
-                faults.append(error)
-                continue
-            group = path.name if path == root else path.relative_to(root).parts[0]
-            recordings.append(Recording(path, group, duration, reader.channels))
-    if faults and not recordings:
-        raise TdenetError(f"none of the {len(faults)} files is usable; the first: {faults[0]}")
-    if faults:
-        log.warning("skipped %d unusable files; the first: %s", len(faults), faults[0])
-    return recordings
-
-
-def split(recordings: Sequence[Recording], share: float) -> tuple[list[Recording], list[Recording]]:
-    """Hold out about `share` of the groups, or of the files if there are too few groups.
-
-    The split depends on names alone. A lone file serves both sides.
-    """
-    by_group = len({recording.group for recording in recordings}) * share >= 1
-    keys = [r.group if by_group else f"{r.group}/{r.path.name}" for r in recordings]
-    ranked = sorted(set(keys), key=lambda key: zlib.crc32(key.encode(errors="replace")))
-    held = set(ranked[: max(round(len(ranked) * share), 1)])
-    validation = [r for r, key in zip(recordings, keys, strict=True) if key in held]
-    training = [r for r, key in zip(recordings, keys, strict=True) if key not in held]
-    return training or validation, validation
+MAX_CACHED_BYTES = 512 << 20
+_PIECE_S = 30
+_FULL_SCALE = 32767
+_TRIES = 100
 
 
 class Corpus:
-    """Draws excerpts from recordings, each second about as likely as any other.
+    """Draws excerpts from files, each second about as likely as any other.
 
-    Stereo stays stereo unless `downmix` is set or both channels are the same; of more channels,
-    the first two are used.
+    A corpus that fits in `MAX_CACHED_BYTES` is decoded once, piece by piece as it is needed. From
+    a larger one, each excerpt is read by seeking to it, and nothing is kept. Stereo stays stereo
+    unless `downmix` is set; of more channels, the first two are used.
     """
 
-    def __init__(self, recordings: Sequence[Recording], *, downmix: bool = False) -> None:
-        self._recordings = recordings
-        self._downmix = downmix
-        self._ends = np.cumsum([recording.duration for recording in recordings])
+    def __init__(self, manifest: Manifest, *, downmix: bool = False) -> None:
+        self._manifest, self._downmix = manifest, downmix
+        self._ends = np.cumsum(manifest.durations)
+        channels = np.minimum(manifest.channels, 1 if downmix else 2)
         self.duration = float(self._ends[-1])
-        self.has_mono = downmix or any(recording.channels == 1 for recording in recordings)
-        self.has_stereo = not downmix and any(recording.channels > 1 for recording in recordings)
-        self._cache: dict[tuple[int, int], np.ndarray | None] = {}
-        self._cached_bytes = 0
+        self.has_mono, self.has_stereo = bool((channels == 1).any()), bool((channels == 2).any())
+        self._is_cached = 2 * RATE * (manifest.durations @ channels) <= MAX_CACHED_BYTES
+        self._pieces: dict[tuple[int, int], np.ndarray | None] = {}
+        self._reported = np.zeros(len(manifest), bool)
+
+    @classmethod
+    def for_testing(cls, root: StrPath) -> "Corpus":
+        """The sound below `root` in mono: of a corpus with its own split, only the test part."""
+        return cls(index(root, downmix=True).part(test=True), downmix=True)
 
     def excerpt(self, length: int, rng: np.random.Generator) -> Samples:
         """Return `(1 or 2, length)` samples that are not silent. A short file is led by zeros."""
         for _ in range(_TRIES):
-            number = int(np.searchsorted(self._ends, rng.random() * self.duration))
-            pieces = math.ceil(self._recordings[number].duration / _PIECE_S)
-            piece = self._piece(number, int(rng.integers(pieces)), pieces)
-            if piece is None:
-                continue
-            start = rng.integers(max(piece.shape[1] - length, 0) + 1)
-            part = piece[:, start : start + length]
-            if np.count_nonzero(part[:, length // 3 - length :]):
+            row = int(np.searchsorted(self._ends, rng.random() * self.duration))
+            part = (self._from_cache if self._is_cached else self._from_file)(row, length, rng)
+            if part is not None and np.count_nonzero(part[:, length // 3 - length :]):
                 excerpt = np.zeros((len(part), length), np.float32)
-                np.multiply(part, np.float32(1 / 32767), out=excerpt[:, -part.shape[1] :])
+                np.multiply(part, np.float32(1 / _FULL_SCALE), out=excerpt[:, -part.shape[1] :])
                 return excerpt
         raise TdenetError(f"found only silence or damage in {_TRIES} excerpts of the audio")
 
-    def _piece(self, number: int, piece: int, pieces: int) -> np.ndarray | None:
-        if (number, piece) in self._cache:
-            return self._cache[number, piece]
-        samples = self._decode(self._recordings[number], piece, pieces)
-        if samples is None or self._cached_bytes < _CACHE_BYTES:
-            self._cache[number, piece] = samples
-            self._cached_bytes += 0 if samples is None else samples.nbytes
-        return samples
-
-    def _decode(self, recording: Recording, piece: int, pieces: int) -> np.ndarray | None:
-        """One piece at full scale as 16-bit samples, or None if it is damaged."""
-        try:
-            with AudioReader(recording.path) as reader:
-                length = math.ceil(recording.duration * reader.rate / pieces)
-                samples = reader.read(piece * length, length)[:2]
-        except AudioError as error:
-            log.warning("skipped: %s", error)
+    def _from_cache(self, row: int, length: int, rng: np.random.Generator) -> np.ndarray | None:
+        duration = self._manifest.durations[row]
+        pieces = math.ceil(duration / _PIECE_S)
+        key = row, int(rng.integers(pieces))
+        if key not in self._pieces:
+            self._pieces[key] = self._read(row, key[1] * duration / pieces, duration / pieces)
+        if (piece := self._pieces[key]) is None:
             return None
-        if self._downmix or np.array_equal(samples[0], samples[-1]):
-            samples = samples.mean(0, keepdims=True)
+        start = rng.integers(max(piece.shape[1] - length, 0) + 1)
+        return piece[:, start : start + length]
+
+    def _from_file(self, row: int, length: int, rng: np.random.Generator) -> np.ndarray | None:
+        start = rng.uniform(0, max(self._manifest.durations[row] - length / RATE, 0))
+        part = self._read(row, start, length / RATE)
+        return None if part is None else part[:, :length]
+
+    def _read(self, row: int, start: float, seconds: float) -> np.ndarray | None:
+        """16-bit samples at full scale, or None if that stretch of the file is damaged."""
+        try:
+            with AudioReader(self._manifest.path(row)) as reader:
+                samples = reader.read(int(start * reader.rate), math.ceil(seconds * reader.rate))
+        except AudioError as error:
+            if not self._reported[row]:
+                log.warning("skipped an excerpt of %s", error)
+            self._reported[row] = True
+            return None
+        samples = samples[:2].mean(0, keepdims=True) if self._downmix else samples[:2]
         samples = resample(torch.from_numpy(samples), reader.rate, RATE).numpy()
-        return np.rint(samples / max(np.abs(samples).max(), 1e-30) * 32767).astype(np.int16)
+        return np.rint(samples / max(np.abs(samples).max(), 1e-30) * _FULL_SCALE).astype(np.int16)

@@ -1,9 +1,11 @@
 """All the audio of a run, by the part that it plays."""
 
+import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from tdenet.data.corpus import Corpus, index, split
+from tdenet.data.corpus import Corpus
+from tdenet.data.manifest import MIN_DURATION_S, Manifest, index
 from tdenet.errors import TdenetError
 from tdenet.io.atomic import StrPath
 
@@ -20,20 +22,27 @@ class Library:
 
 
 def open_library(
-    data: Folders, sounds: Folders = (), noise: Folders = (), *, held_out: float
+    data: Folders,
+    sounds: Folders = (),
+    noise: Folders = (),
+    *,
+    held_out: float,
+    downmix: bool = False,
+    min_duration: float = MIN_DURATION_S,
 ) -> tuple[Library, Library]:
-    """Index the folders; return a library for training and one of the `held_out` share."""
-    if not as_list(data):
+    """Index the folders; return a library for training and one of the `held_out` share.
+
+    Files that a corpus sets aside for testing are in neither.
+    """
+
+    def corpora(folders: Folders, mono: bool) -> list[Corpus]:
+        folders = [folders] if isinstance(folders, str | os.PathLike) else folders
+        manifests = [index(folder, downmix=mono, min_duration=min_duration) for folder in folders]
+        halves = [manifest.part(test=False).split(held_out) for manifest in manifests]
+        return [Corpus(Manifest.join(side), downmix=mono) for side in zip(*halves, strict=True)]
+
+    if not (main := corpora(data, downmix)):
         raise TdenetError("give at least one folder of audio")
-    parts = []
-    for folders, downmix in ((data, False), (sounds, True), (noise, True)):
-        halves = [split(index([folder]), held_out) for folder in as_list(folders)]
-        sides = [[r for half in halves for r in half[side]] for side in (0, 1)]
-        parts.append([Corpus(side, downmix=downmix) if side else None for side in sides])
-    training, validation = (Library(*side) for side in zip(*parts, strict=True))
+    others = [corpora(folders, True) or [None, None] for folders in (sounds, noise)]
+    training, validation = (Library(*side) for side in zip(main, *others, strict=True))
     return training, validation
-
-
-def as_list(folders: Folders) -> list[StrPath]:
-    """One folder or several, as a list."""
-    return list(folders) if isinstance(folders, list | tuple) else [folders]  # type: ignore[list-item]

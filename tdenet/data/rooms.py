@@ -1,25 +1,19 @@
 """A cached bank of random rooms: pyroomacoustics' image sources, heard through a receiver."""
 
-import hashlib
-import os
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import lru_cache
-from pathlib import Path
 
 import numpy as np
 import pyroomacoustics
 from pydantic import Field
-from rich.console import Console
-from rich.progress import track
-from safetensors import SafetensorError
-from safetensors.numpy import load_file, save_file
 from scipy import fft
 from scipy.spatial.transform import Rotation
 
 from tdenet.data import RATE, SPEED_OF_SOUND, receivers
 from tdenet.data.ranges import Range, Share, log_uniform
-from tdenet.io.atomic import atomic_path
+from tdenet.io.cache import cache_path, read_cache, write_cache
+from tdenet.io.progress import track
 from tdenet.settings import Settings
 
 RESPONSE_LENGTH = 6_400
@@ -57,26 +51,15 @@ class RoomBank:
 @lru_cache(maxsize=2)
 def room_bank(settings: RoomSettings, seed: int = 0) -> RoomBank:
     """Load the bank for these settings from the cache, or simulate and cache it."""
-    key = hashlib.sha256(f"{settings.model_dump_json()} {seed}".encode()).hexdigest()[:16]
-    path = cache_folder() / f"rooms-v{_CACHE_VERSION}-{key}.safetensors"
-    try:
-        return RoomBank(**load_file(path))
-    except (FileNotFoundError, SafetensorError):
-        pass
+    path = cache_path("rooms", _CACHE_VERSION, f"{settings.model_dump_json()} {seed}")
+    if arrays := read_cache(path):
+        return RoomBank(**arrays)
     places = _random_places(settings, np.random.default_rng(seed))
-    console = Console(stderr=True)
-    steps = track(range(settings.count), "Simulating rooms", console=console, transient=True)
+    steps = track(range(settings.count), "Simulating rooms")
     responses, delays, spacings = zip(*(next(places) for _ in steps), strict=True)
     bank = RoomBank(np.stack(responses), np.array(delays, "f4"), np.array(spacings, "f4"))
-    with atomic_path(path) as scratch:
-        save_file(vars(bank), scratch)
+    write_cache(path, vars(bank))
     return bank
-
-
-def cache_folder() -> Path:
-    """`$TDENET_CACHE`, or `tdenet` in the user's cache folder."""
-    default = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "tdenet"
-    return Path(os.environ.get("TDENET_CACHE") or default)
 
 
 def _random_places(

@@ -1,7 +1,7 @@
 """Scenes: a second or more of one source at one place, in stereo, and moments cut from them."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 import torch
@@ -11,6 +11,7 @@ from scipy import fft
 
 from tdenet.data import RATE
 from tdenet.data.library import Library
+from tdenet.data.manifest import MIN_DURATION_S
 from tdenet.data.ranges import Range, Share, log_uniform
 from tdenet.data.rooms import RESPONSE_LENGTH, RoomSettings, room_bank
 from tdenet.data.synthetic import lab_signal
@@ -27,6 +28,12 @@ _ANECHOIC_HEAD = 96  # The samples at the start of a response that hold its dire
 class SceneSettings(Settings):
     """What sounds in a scene, and where."""
 
+    pairs: Literal["rooms", "copies", "views"] = "rooms"
+    """How mono becomes a pair: placed in `rooms`; as two `copies`, which are then treated like
+    stereo; or as two `views`, of which only the second gets reverberation."""
+    downmix: bool = False
+    """Treat stereo as mono too."""
+    min_file_seconds: float = Field(default=MIN_DURATION_S, gt=0)
     rooms: RoomSettings = RoomSettings()
     seconds: float = Field(default=1.1, gt=0, le=10)
     """The least length of a scene. The source must stay in place for this long."""
@@ -61,7 +68,10 @@ class Stage:
         size = 1536 * fft.next_fast_len(-(-(length + RESPONSE_LENGTH) // 1536), real=True)
         speed = 1 if self.library.main.has_stereo else rng.choice(_SPEEDS)
         sources = [self._source(int(size * speed), rng) for _ in range(count)]
-        places = [self._room(rng) if len(source) == 1 else self._reverb(rng) for source in sources]
+        in_rooms = self.settings.pairs == "rooms"
+        places = [
+            self._room(rng) if in_rooms and len(s) == 1 else self._reverb(rng) for s in sources
+        ]
         responses, delays, spacings = zip(*places, strict=True)
 
         spectra = fft.rfft(np.stack(responses), size)
@@ -96,6 +106,7 @@ class Stage:
             tail = rng.standard_normal(response.shape) * decay
             tail *= log_uniform(rng, 0.2, 2) / np.linalg.norm(tail[0])
             response[:, _ANECHOIC_HEAD:] = tail[:, :-_ANECHOIC_HEAD]
+        response[0] *= self.settings.pairs != "views"
         response[:, 0] = 1
         return response, np.nan, _UNKNOWN_SPACING
 

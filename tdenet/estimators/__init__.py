@@ -2,19 +2,23 @@
 
 from tdenet.estimators.base import Estimator
 from tdenet.estimators.gcc import Gcc
+from tdenet.estimators.iid import Iid
 from tdenet.estimators.learned import LearnedEstimator
 from tdenet.estimators.loading import load_estimator, methods
 from tdenet.estimators.model_file import save_estimator
 from tdenet.estimators.pairnet import PairNet
 from tdenet.estimators.paper_gcc import PaperGcc
+from tdenet.estimators.pgcc import Pgcc
 from tdenet.estimators.stereocrw import StereoCRW
 
 __all__ = [
     "Estimator",
     "Gcc",
+    "Iid",
     "LearnedEstimator",
     "PairNet",
     "PaperGcc",
+    "Pgcc",
     "StereoCRW",
     "load_estimator",
     "methods",

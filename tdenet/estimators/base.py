@@ -45,6 +45,10 @@ class Estimator(Configurable):
         """Scores `(batch, lags)` that cover `search.max_delay`."""
         raise NotImplementedError
 
+    @property
+    def device(self) -> torch.device:
+        return self.calibration.slope.device
+
     def level(self, pairs: Tensor) -> Tensor:
         """`pairs` at the level that `gather` expects."""
         return pairs if self.hears_level else normalize(pairs)

@@ -69,7 +69,8 @@ class LagNet(nn.Module):
     """Maps curves `(batch, inputs, lags)` to logits `(batch, lags − 2 * margin)`.
 
     A summary of the clip mixes the curves directly, starting from the first alone, and steers the
-    layers that refine that mix. Nothing is padded, so a lag's logit does not depend on how wide the search is.
+    layers that refine that mix. Nothing is padded, so a lag's logit does not depend on how wide
+    the search is.
     """
 
     _DILATIONS = (2, 6)

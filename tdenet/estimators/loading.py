@@ -1,6 +1,7 @@
 """From whatever `--method` names to an estimator. No file gets to run code."""
 
 import pickle
+import warnings
 import zipfile
 from base64 import b64decode
 from pathlib import Path
@@ -10,9 +11,10 @@ import torch
 
 from tdenet.errors import ModelError, TdenetError
 from tdenet.estimators.base import Estimator
-from tdenet.estimators.model_file import check_version, from_bytes
+from tdenet.estimators.model_file import check_version, from_bytes, save_estimator, to_bytes
 from tdenet.estimators.onnx_graph import EMBEDDED_MODEL, EXPORT_VERSION, OnnxGraph
-from tdenet.io.atomic import StrPath
+from tdenet.estimators.published import from_published
+from tdenet.io.atomic import StrPath, check_output
 from tdenet.settings import unknown
 
 Method = StrPath | Estimator
@@ -21,6 +23,7 @@ DEFAULT_METHOD = "pairnet"
 BASELINE_METHOD = "paper-gcc-phat"
 CHECKPOINT_VERSION = 1
 _SHIPPED = Path(__file__).parent / "weights"
+_ZIP = b"PK\x03\x04"
 _MAX_EMBEDDED_BYTES = 1 << 31
 
 
@@ -61,36 +64,63 @@ def load_estimator(method: Method = DEFAULT_METHOD, **options: Any) -> Estimator
 
 
 def _model_file(path: Path) -> bytes:
+    """The model file that `path` is, holds, or converts to."""
     with path.open("rb") as file:
-        is_archive = file.read(4) == b"PK\x03\x04"
-    if not is_archive:
+        head = file.read(9)
+    if head.startswith(_ZIP) and (embedded := _from_export(path)):
+        return embedded
+    if head.endswith(b"{") and not head.startswith(_ZIP):  # The header of safetensors is JSON.
         return path.read_bytes()
+    saved = _load_tensors(path)
+    if EMBEDDED_MODEL not in saved and "state_dict" in saved:
+        return to_bytes(from_published(saved))
+    return bytes(_checked(saved)[EMBEDDED_MODEL].numpy())
+
+
+def _from_export(path: Path) -> bytes | None:
+    """The model in a `.pt2`. Its graph is never touched, since `torch.export.load` unpickles."""
     try:
         with zipfile.ZipFile(path) as archive:
             members = {Path(item.filename).name: item for item in archive.infolist()}
-            if (
-                EMBEDDED_MODEL in members
-                and members[EMBEDDED_MODEL].file_size < _MAX_EMBEDDED_BYTES
-            ):
-                # torch.export.load would unpickle, so the graph in the archive is never touched.
-                check_version(int(archive.read(members["format_version"])), EXPORT_VERSION)
-                return b64decode(archive.read(members[EMBEDDED_MODEL]))
-    except ModelError:
-        raise
+            if EMBEDDED_MODEL not in members:
+                return None
+            version = int(archive.read(members["format_version"]))
+            with archive.open(members[EMBEDDED_MODEL]) as member:
+                content = b64decode(member.read(_MAX_EMBEDDED_BYTES))
     except (zipfile.BadZipFile, KeyError, ValueError, RuntimeError, EOFError) as error:
         raise ModelError("is a damaged archive") from error
-    return bytes(read_checkpoint(path)[EMBEDDED_MODEL].numpy())
+    check_version(version, EXPORT_VERSION)
+    return content
 
 
 def read_checkpoint(path: Path) -> dict[str, Any]:
-    """Load a Lightning checkpoint that tdenet wrote, as tensors and plain values only."""
+    """Load a Lightning checkpoint that tdenet wrote."""
+    return _checked(_load_tensors(path))
+
+
+def _load_tensors(path: Path) -> dict[str, Any]:
     try:
-        checkpoint: dict[str, Any] = torch.load(path, map_location="cpu", weights_only=True)
-    except pickle.UnpicklingError as error:
-        raise ModelError("holds more than tensors and plain values, so it is not loaded") from error
+        with path.open("rb") as file, warnings.catch_warnings(action="ignore"):
+            return dict(torch.load(file, map_location="cpu", weights_only=True))
     except Exception as error:  # A damaged pickle can raise nearly anything.
-        raise ModelError("is not a checkpoint, or is damaged") from error
-    if not isinstance(checkpoint, dict) or EMBEDDED_MODEL not in checkpoint:
+        if isinstance(error, pickle.UnpicklingError) and "GLOBAL" in str(error):
+            raise ModelError(
+                "holds more than tensors and plain values, so is not loaded"
+            ) from error
+        raise ModelError("is not a model file or checkpoint, or is damaged") from error
+
+
+def _checked(checkpoint: dict[str, Any]) -> dict[str, Any]:
+    version = checkpoint.get("tdenet_format_version")
+    if not isinstance(version, int) or not isinstance(checkpoint.get(EMBEDDED_MODEL), torch.Tensor):
         raise ModelError("is not a checkpoint written by tdenet")
-    check_version(checkpoint["tdenet_format_version"], CHECKPOINT_VERSION)
+    check_version(version, CHECKPOINT_VERSION)
     return checkpoint
+
+
+def convert_model(method: StrPath, out: StrPath) -> Path:
+    """Write published weights, a checkpoint or a `.pt2` export as a model file."""
+    check_output(out, [method_path(method)])
+    if isinstance(estimator := load_estimator(method), OnnxGraph):
+        raise ModelError(f"{method}: an ONNX graph cannot be turned back into a model file")
+    return save_estimator(estimator, out)

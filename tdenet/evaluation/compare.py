@@ -5,21 +5,22 @@ import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import torch
-from rich.console import Console
 
 from tdenet.data import RATE
-from tdenet.data.corpus import Corpus, index
+from tdenet.data.corpus import Corpus
 from tdenet.errors import TdenetError
 from tdenet.estimators.base import Estimator
-from tdenet.estimators.loading import BASELINE_METHOD, DEFAULT_METHOD, Method, load_estimator
+from tdenet.estimators.loading import BASELINE_METHOD, Method
+from tdenet.estimators.paper_gcc import PaperGcc
+from tdenet.evaluation.contenders import DEFAULT_METHODS, load_contenders
 from tdenet.evaluation.dataset import find_splits, read_split
 from tdenet.evaluation.measured import measured_takes
 from tdenet.evaluation.metrics import (
     Interval,
+    Record,
     bootstrap_means,
     calibration_error,
     interval,
@@ -32,16 +33,13 @@ from tdenet.scores import DEFAULT_MAX_DELAY, Decode, Search
 
 
 @dataclass(frozen=True)
-class Score:
+class Score(Record):
     """How one method did in one condition. Errors are in milliseconds.
 
     The ratios are to the paper's GCC-PHAT on the same clips, and None if that did not run.
     """
 
-    method: str
-    scene: str
     condition: Condition
-    clips: int
     mae_ms: Interval
     rmse_ms: Interval
     within_share: Interval
@@ -50,24 +48,18 @@ class Score:
     mean_confidence: float
     calibration_error: float
 
-    def to_dict(self) -> dict[str, Any]:
-        """A flat record, as `tdenet evaluate --json` prints it."""
-        record: dict[str, Any] = {}
-        for field in dataclasses.fields(self):
-            value = getattr(self, field.name)
-            if isinstance(value, Condition):
-                record |= dataclasses.asdict(value)
-            elif isinstance(value, Interval) or value is None:
-                names = (field.name, f"{field.name}_low", f"{field.name}_high")
-                record |= dict(zip(names, value or (None,) * 3, strict=True))
-            else:
-                record[field.name] = value
-        return {key: round(v, 5) if isinstance(v, float) else v for key, v in record.items()}
+    def describe(self) -> str:
+        length, snr, level = dataclasses.astuple(self.condition)
+        distractor = f", distractor at {level:g}" if level else ""
+        return f"{self.scene}, SNR {snr:g} dB{distractor}, {self.clips} clips of {length} samples"
+
+    def cells(self) -> dict[str, str]:
+        return super().cells() | {"confidence": f"{self.mean_confidence:.3f}"}
 
 
 def evaluate(
     data: StrPath,
-    methods: Sequence[Method] = (DEFAULT_METHOD, "gcc-phat", BASELINE_METHOD),
+    methods: Sequence[Method] = DEFAULT_METHODS,
     *,
     speech: StrPath | None = None,
     rt60s: Sequence[float] = (),
@@ -86,31 +78,33 @@ def evaluate(
     are in samples at 16 kHz. `decode` does not apply to the paper's GCC-PHAT.
     """
     conditions = [Condition(*values) for values in itertools.product(lengths, snrs_db, distractors)]
-    models: dict[str, DelayModel] = {}
-    for method in methods:
-        name = method.kind if isinstance(method, Estimator) else str(method)
-        own_decode = None if name.startswith(BASELINE_METHOD) else decode
-        model = DelayModel(load_estimator(method), Search(RATE, max_delay), own_decode)
-        models[f"{name} {len(models) + 1}" if name in models else name] = model.to(device)
+    models = delay_models(load_contenders(methods, device), max_delay, decode)
     scores = []
     for scene, takes in _scenes(Path(data), speech, rt60s, seed):
         for condition in conditions:
-            with Console(stderr=True).status(f"Evaluating {scene}"):
-                scores += compare(models, takes, scene, condition, seed)
+            scores += compare(models, takes, scene, condition, seed)
     return scores
+
+
+def delay_models(
+    contenders: Mapping[str, Estimator], max_delay: float, decode: Decode | None = None
+) -> dict[str, DelayModel]:
+    """Join each estimator to a head. The paper's GCC-PHAT always keeps its own decoding."""
+    search = Search(RATE, max_delay)
+    return {
+        name: DelayModel(estimator, search, None if isinstance(estimator, PaperGcc) else decode)
+        for name, estimator in contenders.items()
+    }
 
 
 def _scenes(
     root: Path, speech: StrPath | None, rt60s: Sequence[float], seed: int
 ) -> Iterator[tuple[str, list[Take]]]:
     if speech is not None:
-        corpus = Corpus(index([speech]), downmix=True)
+        corpus = Corpus.for_testing(speech)
         yield "measured", list(measured_takes(root, corpus, seed=seed))
         return
-    if not (splits := find_splits(root)):
-        raise TdenetError(
-            f"{root}: has no data-split/test_RT60_*.csv; make one with tdenet simulate"
-        )
+    splits = find_splits(root)
     if missing := set(rt60s) - set(splits):
         raise TdenetError(f"{root}: has RT60 {', '.join(map(str, splits))}, but not {min(missing)}")
     for rt60 in rt60s or splits:
@@ -155,8 +149,8 @@ def compare(
         Score(
             name,
             scene,
+            len(group),
             condition,
-            clips=len(group),
             mae_ms=interval(mae[name]),
             rmse_ms=interval(rmse[name]),
             within_share=interval(bootstrap_means(is_right(errors), group)),

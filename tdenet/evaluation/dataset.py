@@ -9,17 +9,17 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import torch
-from rich.console import Console
-from rich.progress import track
 
 from tdenet.data import RATE
-from tdenet.data.corpus import Corpus, index
+from tdenet.data.corpus import Corpus
 from tdenet.errors import AudioError, TdenetError
+from tdenet.evaluation.labels import published_folder
 from tdenet.evaluation.simulation import check_rt60, simulated_takes
 from tdenet.evaluation.takes import FRAME_HOP, FRAME_SKIP, Take
 from tdenet.io.atomic import StrPath, atomic_path, write_text
 from tdenet.io.audio import read_audio, write_wav
 from tdenet.io.decoder import Samples
+from tdenet.io.progress import track
 from tdenet.io.tables import csv_line, read_table
 from tdenet.io.text import read_text
 from tdenet.ops.filters import resample
@@ -49,12 +49,12 @@ def simulate(
         raise TdenetError("simulate needs at least 1 sample, of 0.5 to 60 s, and a seed from 0 up")
     if Path(out).exists() and (Path(out).is_file() or any(Path(out).iterdir())):
         raise TdenetError(f"{out}: already exists; choose a new folder")
-    corpus = Corpus(index([speech]), downmix=True)
+    corpus = Corpus.for_testing(speech)
     with atomic_path(out) as root:
         for rt60 in dict.fromkeys(rt60s):
             name, lines = f"RT60_{float(rt60)}", [csv_line(["path", "start_time"])]
             takes = simulated_takes(corpus, rt60, samples, seconds=seconds, seed=seed)
-            steps = track(takes, name, samples, console=Console(stderr=True), transient=True)
+            steps = track(takes, name, samples)
             for number, (take, meta) in enumerate(steps):
                 folder = f"ProcessedData/{name}/sample-{number:04d}"
                 write_wav(root / folder / "audio.wav", take.load(), RATE)
@@ -69,20 +69,18 @@ def simulate(
 def find_splits(root: Path) -> dict[float, Path]:
     """The split files of a simulated set, by nominal RT60."""
     names = (_SPLIT.fullmatch(path.name) for path in root.glob("data-split/*.csv"))
-    return dict(sorted((float(name[1]), root / "data-split" / name[0]) for name in names if name))
+    if splits := {float(name[1]): root / "data-split" / name[0] for name in names if name}:
+        return dict(sorted(splits.items()))
+    raise TdenetError(f"{root}: has no data-split/test_RT60_*.csv; make one with tdenet simulate")
 
 
 def read_split(split: Path) -> list[Take]:
     """The takes that a split lists. Their audio is read when it is needed."""
     starts = defaultdict(list)
-    for line, row in read_table(split, ["path", "start_time"]):
-        _, found, inside = row["path"].replace("\\", "/").rpartition("ProcessedData/")
-        frame = re.fullmatch(r"\+?(\d+)([.,]0{1,2})?", row["start_time"])
-        if not found or not frame:
-            raise TdenetError(
-                f"{split}: line {line} needs a path in ProcessedData and a frame index"
-            )
-        starts[split.parent.parent / found / inside].append(FRAME_SKIP + int(frame[1]) * FRAME_HOP)
+    for row in read_table(split, [("path",), ("start_time",)]):
+        if not (frame := row.number("start_time")).is_integer() or frame < 0:
+            raise row.error(f"start_time is a frame index, and cannot be {frame:g}")
+        starts[published_folder(row, split.parents[1])].append(FRAME_SKIP + int(frame) * FRAME_HOP)
     return [_take(folder, frames) for folder, frames in starts.items()]
 
 

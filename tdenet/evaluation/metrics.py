@@ -1,6 +1,7 @@
 """Errors summed up, with intervals from a bootstrap over takes."""
 
-from typing import NamedTuple
+import dataclasses
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,6 +17,46 @@ class Interval(NamedTuple):
     value: float
     low: float
     high: float
+
+
+TITLES = {
+    "side_share": "right side",
+    "mae_ms": "MAE (ms)",
+    "rmse_ms": "RMSE (ms)",
+    "within_share": "within 0.1 ms",
+    "mae_deg": "MAE (°)",
+    "rank_correlation": "rank correlation",
+    "mae_ratio": "MAE / paper's GCC",
+}
+
+
+@dataclasses.dataclass(frozen=True)
+class Record:
+    """One method's figures on one set of clips. Subclasses add the figures."""
+
+    method: str
+    scene: str
+    clips: int
+
+    def describe(self) -> str:
+        """What the clips are."""
+        return f"{self.scene}, {self.clips} clips"
+
+    def cells(self) -> dict[str, str]:
+        """The method and its main figures as text, by column title."""
+        figures = {title: getattr(self, name, None) for name, title in TITLES.items()}
+        shown = {title: "{:.3f} ({:.3f}, {:.3f})".format(*f) for title, f in figures.items() if f}
+        return {"method": self.method, **shown}
+
+    def to_dict(self) -> dict[str, Any]:
+        """A flat record, as `tdenet evaluate --json` prints it."""
+        record: dict[str, Any] = {}
+        for name, value in dataclasses.asdict(self).items():
+            if isinstance(value, Interval):
+                value = dict(zip((name, f"{name}_low", f"{name}_high"), value, strict=True))
+            if value is not None:
+                record |= value if isinstance(value, dict) else {name: value}
+        return {key: round(v, 5) if isinstance(v, float) else v for key, v in record.items()}
 
 
 def bootstrap_means(values: np.ndarray, takes: np.ndarray) -> np.ndarray:

@@ -14,6 +14,7 @@ from tdenet.data import RATE
 from tdenet.data.corpus import Corpus
 from tdenet.errors import TdenetError
 from tdenet.io.decoder import Samples
+from tdenet.io.progress import track
 
 PAPER_LENGTH = 1152
 FRAME_HOP, FRAME_SKIP = RATE // 10, 200
@@ -83,7 +84,7 @@ def cut_clips(takes: Sequence[Take], condition: Condition, seed: int = 0) -> Ite
     for take in takes:
         rooms[take.room].append(take)
     batch: list[tuple[np.ndarray, float, int]] = []
-    for number, take in enumerate(takes):
+    for number, take in enumerate(track(takes, "Evaluating")):
         for clip in _clips_of(take, condition.length):
             level = _rms(clip)
             if condition.distractor:

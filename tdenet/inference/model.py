@@ -34,7 +34,7 @@ class DelayModel(nn.Module):
 
     @property
     def device(self) -> torch.device:
-        return self.estimator.calibration.slope.device
+        return self.estimator.device
 
     def forward(self, pairs: Tensor) -> Estimates:
         """Estimate each of `(batch, 2, time)` on its own."""
@@ -62,7 +62,9 @@ class DelayModel(nn.Module):
         delay = answer.seconds
         if self.estimator.polish:
             delay = polish(delay, cues.cross, self.search.rate)
-        identical = torch.zeros_like(cues.identical) if self.estimator.hears_level else cues.identical
+        identical = (
+            torch.zeros_like(cues.identical) if self.estimator.hears_level else cues.identical
+        )
         delay = torch.where(identical, 0.0, delay.clamp(-limit, limit))
         confidence = torch.where(identical, 1.0, confidence) * cues.heard
         # The peak is checked too, since a mean or a median never quite reaches the limit.

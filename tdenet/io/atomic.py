@@ -11,6 +11,8 @@ from tdenet.errors import TdenetError
 
 StrPath = str | os.PathLike[str]
 
+_SCRATCH = ".partial-"
+
 
 def check_output(path: StrPath, inputs: Iterable[StrPath] = ()) -> None:
     """Refuse an output file that is a folder or one of `inputs`, under any name."""
@@ -26,7 +28,7 @@ def atomic_path(path: StrPath) -> Iterator[Path]:
     """Yield a scratch path for a file or folder, and move it to `path` if the block succeeds."""
     target = Path(path).resolve()
     # The suffix stays last because many writers choose their format by it.
-    scratch = target.with_name(f".partial-{uuid.uuid4().hex[:8]}{target.suffix}")
+    scratch = target.with_name(f"{_SCRATCH}{uuid.uuid4().hex[:8]}{target.suffix}")
     try:
         target.parent.mkdir(parents=True, exist_ok=True)
         yield scratch
@@ -47,3 +49,9 @@ def write_text(path: StrPath, text: str) -> None:
     """Write UTF-8 text atomically."""
     with atomic_path(path) as scratch:
         scratch.write_text(text, encoding="utf-8", errors="backslashreplace", newline="")
+
+
+def remove_partial_files(folder: Path) -> None:
+    """Clear away the scratch files of a process that was killed while it wrote to `folder`."""
+    for scratch in folder.glob(f"{_SCRATCH}*"):
+        scratch.unlink()

@@ -2,56 +2,88 @@
 
 import csv
 import io
+import math
+import re
 from collections.abc import Iterable, Sequence
 
 from tdenet.errors import TdenetError
 from tdenet.io.atomic import StrPath
 from tdenet.io.text import read_text
 
-_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+_FORMULA = re.compile(r"[=+\-@\t\r].", re.DOTALL)
+_DECIMAL_POINT = re.compile(r"[-+−]?\d*\.\d+")
+_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
 _TITLE_ROWS = 20
 
 
 def csv_line(values: Iterable[object]) -> str:
     """One CSV row. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
-    cells = (
-        f"'{value}"
-        if isinstance(value, str) and value[1:] and value.startswith(_FORMULA_STARTS)
-        else value
-        for value in values
-    )
     line = io.StringIO()
-    csv.writer(line).writerow(cells)
+    csv.writer(line).writerow(
+        f"'{v}" if isinstance(v, str) and _FORMULA.match(v) else v for v in values
+    )
     return line.getvalue().removesuffix("\r\n") + "\n"
 
 
-def read_table(path: StrPath, columns: Sequence[str]) -> list[tuple[int, dict[str, str]]]:
-    """The rows of a table that has `columns`, each with its line number.
+class Row(dict[str, str]):
+    """Cells by column name. It knows where it came from, and so what to say when it is wrong."""
+
+    place = ""
+    has_decimal_points = False
+
+    def error(self, cause: str) -> TdenetError:
+        return TdenetError(f"{self.place}: {cause}")
+
+    def number(self, column: str) -> float:
+        """A finite number, written with a decimal point or a decimal comma."""
+        if column not in self:
+            raise self.error(f"the table needs a column {column}")
+        text = self[column].replace("−", "-")
+        if self.has_decimal_points and _GROUPED.fullmatch(text):
+            raise self.error(f"{column} is {text!r}, which may be thousands; remove the comma")
+        try:
+            value = float(text.replace(",", "."))
+        except ValueError:
+            value = math.nan
+        if not math.isfinite(value):
+            raise self.error(f"{column} must be a plain number, and is {text!r}")
+        return value
+
+
+def read_table(path: StrPath, columns: Sequence[tuple[str, ...]]) -> list[Row]:
+    """The rows of a table whose header has one of the names in each of `columns`.
 
     The separator, the letter case and spacing of the header, title rows and empty rows may vary.
     """
     text = read_text(path)
     for separator in ",;\t|":
-        reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
-        header: list[str] = []
-        rows = []
-        try:
-            for row in reader:
-                cells = [cell.strip() for cell in row]
-                names = [cell.lower().replace(" ", "_") for cell in cells]
-                if set(columns) <= set(names):
-                    header = names
-                elif header and any(cells):
-                    if any(cells[len(header) :]):
-                        raise TdenetError(
-                            f"{path}: line {reader.line_num} has more cells than the header"
-                        )
-                    cells += [""] * len(header)
-                    rows.append((reader.line_num, dict(zip(header, cells, strict=False))))
-                elif not header and reader.line_num > _TITLE_ROWS:
-                    break
-        except csv.Error as error:
-            raise TdenetError(f"{path}: line {reader.line_num}: {error}") from error
-        if header:
+        if (rows := _parse(text, separator, columns, str(path))) is not None:
+            points = any(_DECIMAL_POINT.fullmatch(cell) for row in rows for cell in row.values())
+            for row in rows:
+                row.has_decimal_points = points
             return rows
-    raise TdenetError(f"{path}: needs a header with the columns {', '.join(columns)}")
+    wanted = "; ".join(" or ".join(names) for names in columns)
+    raise TdenetError(f"{path}: needs a header with these columns: {wanted}")
+
+
+def _parse(
+    text: str, separator: str, columns: Sequence[tuple[str, ...]], name: str
+) -> list[Row] | None:
+    reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
+    header: list[str] = []
+    rows = []
+    try:
+        for cells in ([cell.strip() for cell in line] for line in reader):
+            names = [re.sub(r"\W+", "_", cell.lower()).strip("_") for cell in cells]
+            if all(set(choices) & set(names) for choices in columns):
+                header = names
+            elif header and any(cells):
+                rows.append(row := Row(zip(header, cells + [""] * len(header), strict=False)))
+                row.place = f"{name}: line {reader.line_num}"
+                if any(cells[len(header) :]):
+                    raise row.error("has more cells than the header; is there a decimal comma?")
+            elif not header and reader.line_num > _TITLE_ROWS:
+                break
+    except csv.Error as error:
+        raise TdenetError(f"{name}: line {reader.line_num}: {error}") from error
+    return rows if header else None

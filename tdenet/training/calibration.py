@@ -5,8 +5,6 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from rich.console import Console
-from rich.progress import track
 from torch import Tensor
 from torch.nn import functional as F
 
@@ -21,6 +19,7 @@ from tdenet.estimators.calibration import Calibration
 from tdenet.estimators.loading import method_path
 from tdenet.inference.model import DelayModel
 from tdenet.io.atomic import StrPath, check_output
+from tdenet.io.progress import track
 from tdenet.scores import DEFAULT_MAX_DELAY, TOLERANCE, Search
 
 _ROOMS = RoomSettings(count=1000, rare_share=0.2, heads=0.2)
@@ -102,7 +101,7 @@ def _outcomes(
         augment=_AUGMENT,
     )
     batches, rng = Batches(settings, library, seed=2), np.random.default_rng(0)
-    for number in track(range(count), "Calibrating", console=Console(stderr=True), transient=True):
+    for number in track(range(count), "Calibrating"):
         batch = batches[number]
         clips, truth = _add_ambiguous(batch.clips.flatten(0, 1), batch.clip_delays().flatten(), rng)
         max_delay = _WIDE_SEARCH if rng.random() < _WIDE_SHARE else DEFAULT_MAX_DELAY

@@ -5,16 +5,18 @@ from typing import Any
 
 import pytorch_lightning as pl
 import torch
+import yaml
 from pytorch_lightning.plugins.io import TorchCheckpointIO
-from rich.console import Console
-from rich.progress import Progress
 
 from tdenet.estimators.loading import read_checkpoint
 from tdenet.estimators.model_file import save_estimator
-from tdenet.io.atomic import atomic_path
+from tdenet.io.atomic import atomic_path, remove_partial_files, write_text
+from tdenet.io.progress import progress_bar
 from tdenet.training.module import DelayModule
 
-MODEL_NAME, CHECKPOINT_NAME = "model.safetensors", "last.ckpt"
+MODEL_NAME, CHECKPOINT_NAME, RECIPE_NAME = "model.safetensors", "last.ckpt", "logs/recipe.yaml"
+UNFINISHED_NAME = ".no-checkpoint-yet"
+"""Marks a run that may have been killed between its first model and its first checkpoint."""
 
 
 class SafeCheckpointIO(TorchCheckpointIO):
@@ -36,6 +38,15 @@ class SaveRun(pl.Callback):
     def __init__(self, out: Path) -> None:
         self._out, self._best = out, float("inf")
 
+    def on_train_start(self, trainer: pl.Trainer, module: Any) -> None:
+        if not trainer.is_global_zero:
+            return
+        remove_partial_files(self._out)
+        recipe = yaml.safe_dump(module.recipe.model_dump(mode="json"), sort_keys=False)
+        write_text(self._out / RECIPE_NAME, recipe)
+        if not (self._out / CHECKPOINT_NAME).exists():
+            (self._out / UNFINISHED_NAME).touch()
+
     def on_validation_end(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
         assert isinstance(module, DelayModule)
         loss = float(trainer.callback_metrics["val_loss"])
@@ -47,6 +58,8 @@ class SaveRun(pl.Callback):
                 save_estimator(module.estimator, self._out / MODEL_NAME)
         if all(weight.isfinite().all() for weight in module.parameters()):
             trainer.save_checkpoint(self._out / CHECKPOINT_NAME, weights_only=False)
+            if trainer.is_global_zero:
+                (self._out / UNFINISHED_NAME).unlink(missing_ok=True)
 
     def state_dict(self) -> dict[str, Any]:
         return {"best": self._best}
@@ -59,7 +72,7 @@ class ShowProgress(pl.Callback):
     """A bar on standard error that follows steps or minutes, and a line for each validation."""
 
     def __init__(self) -> None:
-        self._bar = Progress(console=Console(stderr=True), transient=True, redirect_stdout=False)
+        self._bar = progress_bar()
         self._task = self._bar.add_task("Training", total=1)
 
     def on_train_start(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:

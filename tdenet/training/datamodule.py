@@ -2,9 +2,11 @@
 
 import itertools
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import pytorch_lightning as pl
+import torch
 from torch.utils.data import DataLoader
 
 from tdenet.data.batches import Batch, Batches
@@ -12,43 +14,58 @@ from tdenet.data.library import Library
 from tdenet.training.recipe import Recipe
 
 
+@dataclass(frozen=True)
+class _Endless:
+    """Batch numbers without a length, so that a whole run is one epoch."""
+
+    start: int
+    step: int
+
+    def __iter__(self) -> Iterator[int]:
+        return itertools.count(self.start, self.step)
+
+
 class AudioData(pl.LightningDataModule):
-    """Serves numbered batches, and goes on from the same number after a resume."""
+    """Deals numbered batches to the ranks in turn. A resume goes on from the next number."""
+
+    trainer: pl.Trainer
 
     def __init__(self, recipe: Recipe, training: Library, validation: Library) -> None:
         super().__init__()
-        self._recipe = recipe
+        self._settings = recipe.trainer
         self._training = Batches(recipe.data, training, recipe.seed)
         self._validation = Batches(recipe.data, validation, recipe.seed + 1)
-        self._start = 0
+        self._dealt = self._steps = 0  # The batches and steps before this process began.
 
     def prepare_data(self) -> None:
         self._training.prepare()
 
     def train_dataloader(self) -> DataLoader[Batch]:
-        return self._loader(self._training, _Endless(self._start))
+        numbers = _Endless(self._dealt + self.trainer.global_rank, self.trainer.world_size)
+        return self._loader(self._training, numbers)
 
     def val_dataloader(self) -> DataLoader[Batch]:
-        return self._loader(self._validation, range(self._recipe.trainer.validation_batches))
+        rank, ranks = self.trainer.global_rank, self.trainer.world_size
+        each = -(-self._settings.validation_batches // ranks)
+        return self._loader(self._validation, range(rank, each * ranks, ranks))
 
-    def _loader(self, batches: Batches, numbers: "_Endless | Sequence[int]") -> DataLoader[Batch]:
-        workers = self._recipe.trainer.workers
+    def _loader(self, batches: Batches, numbers: _Endless | Sequence[int]) -> DataLoader[Batch]:
         return DataLoader(
-            batches, None, sampler=numbers, num_workers=workers, persistent_workers=workers > 0
+            batches,
+            batch_size=None,
+            sampler=numbers,
+            num_workers=self._settings.workers,
+            persistent_workers=self._settings.workers > 0,
+            pin_memory=self.trainer.strategy.root_device.type == "cuda",
+            generator=torch.Generator(),  # Or starting the loader would draw from the global one.
         )
 
     def state_dict(self) -> dict[str, Any]:
-        return {"start": self.trainer.global_step if self.trainer else self._start}
+        steps, a_step = (
+            self.trainer.global_step,
+            self._settings.accumulate * self.trainer.world_size,
+        )
+        return {"dealt": self._dealt + (steps - self._steps) * a_step, "steps": steps}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        self._start = state_dict["start"]
-
-
-class _Endless:
-    """Batch numbers without a length, so that a whole run is one epoch."""
-
-    def __init__(self, start: int) -> None:
-        self._start = start
-
-    def __iter__(self) -> Iterator[int]:
-        return itertools.count(self._start)
+        self._dealt, self._steps = state_dict["dealt"], state_dict["steps"]

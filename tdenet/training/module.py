@@ -53,6 +53,8 @@ class DelayModule(pl.LightningModule):
         self._clock = time.monotonic()
 
     def on_train_batch_start(self, batch: Batch, batch_idx: int) -> None:
+        # Dropout is seeded by the batch, so it too is the same after a resume.
+        torch.manual_seed(hash((self.recipe.seed, batch_idx, self.global_rank)))
         # The rate is a function of the progress alone, so it needs no state of its own to resume.
         settings, progress = self.recipe.optimizer, self.progress()
         warmup = min((progress + 1 / self.recipe.trainer.max_steps) / (settings.warmup or 1e-9), 1)
@@ -61,9 +63,10 @@ class DelayModule(pl.LightningModule):
 
     def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
         loss: Tensor = self.loss(self.estimator, batch)
-        if not loss.isfinite():
+        # All ranks must stop together, or the others would wait for this one's gradients.
+        if not self.trainer.strategy.reduce_boolean_decision(bool(loss.isfinite())):
             raise TdenetError(
-                f"the loss became {float(loss.detach())} at step {self.global_step}; the last good "
+                f"the loss is not finite at step {self.global_step}; the last good "
                 "model is kept. Try a lower optimizer.lr"
             )
         self.log("train_loss", loss, batch_size=1)
@@ -72,13 +75,18 @@ class DelayModule(pl.LightningModule):
         return loss * math.sqrt(batch.signs.numel() / self.recipe.data.batch_size)
 
     def on_train_batch_end(self, outputs: Any, batch: Batch, batch_idx: int) -> None:
+        if (batch_idx + 1) % self.recipe.trainer.accumulate:
+            return
         now = time.monotonic()
         self.seconds, self._clock = self.seconds + now - self._clock, now
+        if self.trainer.world_size > 1 and self.recipe.trainer.max_minutes:
+            self.seconds = self.trainer.strategy.broadcast(self.seconds)  # One clock for all.
         if self.progress() >= 1:
             self.trainer.should_stop = True
 
     def validation_step(self, batch: Batch, batch_idx: int) -> None:
-        self.log("val_loss", self.loss(self.estimator, batch), batch_size=batch.signs.numel())
+        loss = self.loss(self.estimator, batch)
+        self.log("val_loss", loss, batch_size=batch.signs.numel(), sync_dist=True)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         content = bytearray(to_bytes(self.estimator))

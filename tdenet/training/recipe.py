@@ -40,8 +40,15 @@ class TrainerSettings(Settings):
     """Validations without a better loss before the run stops early."""
     calibration_batches: int = Field(default=300, ge=0)
     accelerator: str = "auto"
+    devices: int = Field(default=1, gt=0, le=1024)
+    """Processes on each node. More than one in all runs DDP, and each draws its own batches."""
+    nodes: int = Field(default=1, gt=0)
+    accumulate: int = Field(default=1, gt=0)
+    """Batches on each device that make one step."""
     precision: Literal["32-true", "bf16-mixed", "16-mixed"] = "32-true"
     workers: int = Field(default=0, ge=0, le=256)
+    logger: Literal["csv", "wandb"] = "csv"
+    wandb_project: str = "tdenet"
 
 
 class Recipe(Settings):

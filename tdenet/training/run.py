@@ -1,35 +1,28 @@
 """One call from a recipe and folders of audio to a model file."""
 
 import logging
-import warnings
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-import pytorch_lightning as pl
 import torch
-import yaml
-from pytorch_lightning.callbacks import EarlyStopping
-from pytorch_lightning.loggers import CSVLogger
-from pytorch_lightning.utilities.exceptions import MisconfigurationException
 
 from tdenet.data.library import Folders, Library, open_library
 from tdenet.errors import RecipeError, TdenetError
 from tdenet.estimators import Estimator, LearnedEstimator, load_estimator, save_estimator
 from tdenet.estimators.loading import method_path, read_checkpoint
-from tdenet.io.atomic import StrPath, check_output, write_text
+from tdenet.io.atomic import StrPath, check_output
 from tdenet.training.calibration import fit_calibration
 from tdenet.training.callbacks import (
     CHECKPOINT_NAME,
     MODEL_NAME,
-    SafeCheckpointIO,
-    SaveRun,
-    ShowProgress,
+    UNFINISHED_NAME,
 )
 from tdenet.training.datamodule import AudioData
 from tdenet.training.losses import Loss
 from tdenet.training.module import DelayModule
-from tdenet.training.recipe import Recipe, load_recipe, recipe_path
+from tdenet.training.recipe import Recipe, load_recipe
+from tdenet.training.trainer import open_trainer
 
 log = logging.getLogger(__name__)
 
@@ -66,26 +59,30 @@ def train(
     checkpoint = _checkpoint_to_resume(out, settings)
     torch.manual_seed(settings.seed)
     module = _module(settings, str(recipe))
-    training, validation = open_library(data, sounds, noise, held_out=settings.validation_share)
+    training, validation = open_library(
+        data,
+        sounds,
+        noise,
+        held_out=settings.validation_share,
+        downmix=settings.data.downmix,
+        min_duration=settings.data.min_file_seconds,
+    )
     module.estimator.provenance = _provenance(settings, module.estimator, training)
-    if not (out / "recipe.yaml").exists() or not recipe_path(recipe).samefile(out / "recipe.yaml"):
-        text = yaml.safe_dump(settings.model_dump(mode="json"), sort_keys=False)
-        write_text(out / "recipe.yaml", text)
-
-    with warnings.catch_warnings():
-        # Lightning's advice on workers and logging does not fit numbered, endless batches.
-        warnings.filterwarnings("ignore", module="pytorch_lightning")
-        logging.getLogger("pytorch_lightning").setLevel(logging.WARNING)
-        trainer = _trainer(settings, out)
+    with open_trainer(settings, out) as trainer:
         trainer.fit(module, AudioData(settings, training, validation), ckpt_path=checkpoint)
-    if not (out / MODEL_NAME).exists():
-        raise TdenetError(f"{out}: the run gave no model with a finite validation loss")
-
-    if settings.trainer.calibration_batches and validation.main.has_mono:
-        best = load_estimator(out / MODEL_NAME).to(trainer.strategy.root_device)
-        fit_calibration(best, validation, settings.data.rooms, settings.trainer.calibration_batches)
-        save_estimator(best, out / MODEL_NAME)
+        if trainer.is_global_zero:
+            _finish(out / MODEL_NAME, settings, validation, trainer.strategy.root_device)
     return out / MODEL_NAME
+
+
+def _finish(model: Path, recipe: Recipe, validation: Library, device: torch.device) -> None:
+    """Calibrate the best model, if there is mono audio to place in rooms."""
+    if not model.exists():
+        raise TdenetError(f"{model.parent}: the run gave no model with a finite validation loss")
+    if (batches := recipe.trainer.calibration_batches) and validation.main.has_mono:
+        best = load_estimator(model).to(device)
+        fit_calibration(best, validation, recipe.data.rooms, batches)
+        save_estimator(best, model)
 
 
 def _affordable(recipe: Recipe) -> Recipe:
@@ -105,7 +102,7 @@ def _checkpoint_to_resume(out: Path, recipe: Recipe) -> Path | None:
     if recipe.init:
         check_output(out / MODEL_NAME, [method_path(recipe.init)])
     if not checkpoint.exists():
-        if (out / MODEL_NAME).exists():
+        if (out / MODEL_NAME).exists() and not (out / UNFINISHED_NAME).exists():
             raise TdenetError(f"{out}: holds a model and no checkpoint; choose another folder")
         return None
     try:
@@ -144,30 +141,3 @@ def _provenance(recipe: Recipe, estimator: Estimator, library: Library) -> dict[
     }
     parent = {"fine_tuned_from": estimator.provenance} if recipe.init else {}
     return {"recipe": recipe.model_dump(mode="json"), "audio_minutes": minutes, **parent}
-
-
-def _trainer(recipe: Recipe, out: Path) -> pl.Trainer:
-    settings = recipe.trainer
-    stop = EarlyStopping("val_loss", patience=settings.patience, check_on_train_epoch_end=False)
-    try:
-        return pl.Trainer(
-            accelerator=settings.accelerator,
-            devices=1,
-            precision=settings.precision,
-            max_steps=settings.max_steps,
-            max_epochs=-1,
-            val_check_interval=settings.validate_every,
-            check_val_every_n_epoch=None,
-            num_sanity_val_steps=0,
-            gradient_clip_val=recipe.optimizer.clip_norm,
-            callbacks=[stop, ShowProgress(), SaveRun(out)],
-            plugins=[SafeCheckpointIO()],
-            logger=CSVLogger(out, name="logs"),
-            enable_checkpointing=False,
-            enable_progress_bar=False,
-            enable_model_summary=False,
-            use_distributed_sampler=False,
-            inference_mode=False,
-        )
-    except (MisconfigurationException, ValueError) as error:
-        raise RecipeError(f"trainer: {error}") from error

@@ -3,8 +3,8 @@ import pytest
 import torch
 from torch._subclasses import FakeTensorMode
 
-from tdenet import load_estimator, methods
-from tdenet.estimators import Gcc, PairNet, PaperGcc, StereoCRW
+from tdenet import estimate_delay, load_estimator, methods
+from tdenet.estimators import Gcc, Iid, PairNet, PaperGcc, Pgcc, StereoCRW
 from tdenet.estimators.encoders import SpectralEncoder
 from tdenet.heads import DelayHead
 from tdenet.inference.model import DelayModel
@@ -72,10 +72,10 @@ def test_a_narrow_search_is_a_crop_of_a_wide_one():
 
 
 @pytest.mark.parametrize("search", [Search(16_000), Search(44_100, 0.02, (300, 3000))])
-@pytest.mark.parametrize("kind", [Gcc, PaperGcc, StereoCRW, PairNet])
+@pytest.mark.parametrize("kind", [Gcc, PaperGcc, Iid, StereoCRW, PairNet, Pgcc])
 def test_no_tensor_strays_from_the_callers_device(kind, search):
     # Unlike real meta tensors, fake ones refuse every operation that mixes two devices.
-    with FakeTensorMode(), torch.no_grad():
+    with FakeTensorMode(allow_non_fake_inputs=True), torch.no_grad():
         with torch.device("meta"):
             model = DelayModel(kind(), search).eval()
         estimates = model(torch.empty(3, 2, 4000, device="meta"))
@@ -85,3 +85,8 @@ def test_no_tensor_strays_from_the_callers_device(kind, search):
 def test_the_default_is_shipped_and_every_method_loads():
     assert "pairnet" in methods()
     assert all(not load_estimator(name).training for name in methods())
+
+
+@pytest.mark.parametrize(("gains", "sign"), [([[1], [0.5]], 1), ([[0.9], [1]], -1)])
+def test_the_level_baseline_follows_the_louder_channel_and_not_the_delay(gains, sign):
+    assert sign * estimate_delay(delayed_pair(-sign * 3e-4) * gains, 16_000, method="iid").delay > 0

@@ -13,7 +13,8 @@ WITHOUT_TORCH = """
 import json, sys
 import numpy, onnxruntime
 session = onnxruntime.InferenceSession(sys.argv[1])
-answers = [session.run(["delay_ms", "confidence"], {"audio": audio}) for audio in numpy.load(sys.argv[2]).values()]
+batches = numpy.load(sys.argv[2]).values()
+answers = [session.run(["delay_ms", "confidence"], {"audio": audio}) for audio in batches]
 assert "torch" not in sys.modules
 print(json.dumps(numpy.concatenate(answers, axis=1).T.tolist()))
 """

@@ -5,7 +5,8 @@ from tdenet import DelayScores
 from tdenet.data.batches import Batch
 from tdenet.estimators import StereoCRW
 from tdenet.ops.spectra import normalize
-from tdenet.training.losses import MomentWalk, PaperWalk, Supervised
+from tdenet.training.losses import MomentWalk, MonoCLR, PaperWalk, Supervised, ZeroNCE
+from tests.signals import delayed_pair
 
 STEP = 1 / 128_000
 
@@ -23,7 +24,7 @@ def batch(moments=2, length=600, scenes=3):
 class Scripted:
     """An estimator that gives the logits that it was told to."""
 
-    rate = 16_000
+    rate, oversample = 16_000, 8
 
     def __init__(self, logits):
         self.logits = logits
@@ -36,24 +37,63 @@ def pointing_at(delays):
     return Scripted(-((torch.arange(-256, 257) - delays[..., None] / STEP) ** 2))
 
 
-def test_the_papers_walk_is_equations_2_and_3():
-    estimator, data = StereoCRW(encoder={"kind": "resnet9"}).eval(), batch(1, 300, scenes=1)
+NODES, STRIDE = 5, 4
 
-    def nodes(wave):
-        windows = [normalize(wave)[4 * s : 4 * s + 280] for s in range(5)]
-        vectors = [estimator.encoder.embed(window[None])[0] for window in windows]
-        return [vector / vector.norm() for vector in vectors]
 
-    def step(sources, targets):
+@pytest.fixture
+def paper():
+    """The paper's network, and equation 2 written out node by node."""
+    estimator = StereoCRW(encoder={"kind": "resnet9"}).eval().requires_grad_(False)
+
+    def embed(wave, node):
+        vector = estimator.encoder.embed(normalize(wave)[None, STRIDE * node :][:, :280])[0]
+        return vector / vector.norm()
+
+    def transitions(first, second):
+        sources, targets = ([embed(wave, n) for n in range(NODES)] for wave in (first, second))
         weights = torch.tensor([[torch.exp(s @ t / 0.05) for t in targets] for s in sources])
         return weights / weights.sum(1, keepdim=True)
 
-    with torch.no_grad():
-        left, right, clean = map(nodes, (*data.clips[0, 0], data.clean[0, 0, 0]))
-        expected = -torch.log(step(left, right) @ step(right, clean)).trace() / 5
-        torch.testing.assert_close(
-            PaperWalk(nodes=5, stride=4)(estimator, data), expected, atol=1e-4, rtol=0
-        )
+    return estimator, transitions
+
+
+def one_clip(sign=1.0, samples=0):
+    data = batch(1, 300, scenes=1)._replace(clean=torch.randn(1, 1, 2, 300))
+    return data._replace(signs=torch.tensor([[sign]]), shifts=torch.tensor([[samples / 16_000]]))
+
+
+def test_the_papers_walk_is_equation_3(paper):
+    (estimator, a), data = paper, one_clip()
+    left, right = data.clips[0, 0]
+    expected = -torch.log(a(left, right) @ a(right, data.clean[0, 0, 0])).trace() / NODES
+    found = PaperWalk(nodes=NODES, stride=STRIDE)(estimator, data)
+    assert float(found) == pytest.approx(float(expected), abs=1e-4)
+
+
+def test_zeronce_is_equation_4(paper):
+    (estimator, a), data = paper, one_clip()
+    expected = -torch.log(a(*data.clips[0, 0])).trace() / NODES
+    found = ZeroNCE(nodes=NODES, stride=STRIDE)(estimator, data)
+    assert float(found) == pytest.approx(float(expected), abs=1e-4)
+
+
+@pytest.mark.parametrize(("sign", "nodes_later"), [(1.0, 2), (-1.0, -1)])
+def test_monoclr_is_equation_5_with_the_shift_undone(paper, sign, nodes_later):
+    (estimator, a), data = paper, one_clip(sign, STRIDE * nodes_later)
+    first = int(sign < 0)
+    steps = a(data.clean[0, 0, first], data.clips[0, 0, 1 - first])
+    expected = -steps.diagonal(nodes_later).log().mean()
+    found = MonoCLR(nodes=NODES, stride=STRIDE)(estimator, data)
+    assert float(found) == pytest.approx(float(expected), abs=1e-4)
+
+
+def test_the_anchor_prefers_the_delay_of_the_whole_scene_to_one_that_has_shrunk():
+    scenes = torch.from_numpy(delayed_pair(5e-4, snr_db=0))[None]
+    data = batch(4, scenes=1)._replace(scenes=scenes, shifts=torch.zeros(1, 4))
+    true, shrunk = (pointing_at(data.signs * delay) for delay in (5e-4, 4e-4))
+    plain, anchored = MomentWalk(moments=4), MomentWalk(moments=4, anchor=True)
+    assert float(plain(true, data)) == pytest.approx(float(plain(shrunk, data)), abs=0.05)
+    assert anchored(true, data) + 1 < anchored(shrunk, data)
 
 
 def test_the_two_moment_walk_is_the_probability_of_returning():
@@ -78,7 +118,9 @@ def test_the_true_delay_beats_a_constant_an_offset_and_the_edge(loss):
     )
 
 
-@pytest.mark.parametrize("loss", [PaperWalk(), MomentWalk()])
-def test_the_walks_never_read_the_labels(loss):
+@pytest.mark.parametrize(
+    "loss", [PaperWalk(), MomentWalk(), MomentWalk(anchor=True), ZeroNCE(), MonoCLR()]
+)
+def test_the_self_supervised_losses_never_read_the_labels(loss):
     estimator, data = StereoCRW(), batch()
     assert loss(estimator, data) == loss(estimator, data._replace(delays=None))

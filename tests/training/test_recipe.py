@@ -57,3 +57,17 @@ def test_a_wrong_file_is_explained(tmp_path, text, message):
     (tmp_path / "r.yaml").write_text(text)
     with pytest.raises(TdenetError, match=message):
         load_recipe(tmp_path / "r.yaml")
+
+
+@pytest.mark.parametrize(
+    ("name", "window"), [("paper-stereocrw", 7680), ("paper-monoclr-short", 1024)]
+)
+def test_the_papers_recipes_hold_its_settings(name, window):
+    recipe = load_recipe(name)
+    assert (recipe.loss["nodes"], recipe.loss["stride"], recipe.model["temperature"]) == (
+        49,
+        4,
+        0.05,
+    )
+    assert (recipe.data.batch_size, recipe.optimizer.lr) == (48, 1e-4)
+    assert list(recipe.data.clip_lengths) == [recipe.data.reference_length] == [window + 49 * 4]

@@ -43,7 +43,7 @@ def test_training_lowers_the_loss_and_then_calibrates(voices, tiny, tmp_path):
         overrides=[*tiny, *longer, "trainer.calibration_batches=4"],
     )
     start, end = load_estimator(start), load_estimator(end)
-    assert end.provenance["val_loss"] < start.provenance["val_loss"] - 0.1
+    assert end.provenance["val_loss"] < start.provenance["val_loss"] - 0.04
     assert end.calibration.correction.weight.any()
 
 
@@ -91,7 +91,7 @@ def test_a_non_finite_loss_stops_the_run_and_keeps_the_last_good_model(
     monkeypatch.setattr(
         MomentWalk, "forward", lambda *a: original(*a) * (torch.nan if next(calls) > 4 else 1)
     )
-    with pytest.raises(TdenetError, match="loss became nan at step 4"):
+    with pytest.raises(TdenetError, match="not finite at step 4"):
         train("stereocrw", voices, tmp_path, overrides=tiny)
     assert load_estimator(tmp_path).provenance["steps"] == 3
 

@@ -1,6 +1,7 @@
-"""Training objectives. Each maps an estimator and a batch to a scalar, in nats."""
+"""Objectives on each clip's distribution over delays, in nats."""
 
 import math
+from typing import Literal
 
 import torch
 from pydantic import Field
@@ -14,41 +15,11 @@ from tdenet.estimators.learned import LearnedEstimator
 from tdenet.ops.curves import histogram, sample
 from tdenet.ops.spectra import full_precision, normalize
 from tdenet.scores import DelayScores, Search
-from tdenet.settings import Configurable, Settings
+from tdenet.settings import Settings
+from tdenet.training.losses.base import Loss
 
 _MOMENTS_PER_ANCHOR = 2  # The moments share their errors, so together they count as this many.
 _ANCHOR_ERRORS = 0.02  # The share of scenes in which the moments may overrule their anchor.
-
-
-class Loss(Configurable):
-    """A subclass names its `kind`, and a recipe picks it by that name."""
-
-    min_moments = 1
-
-    def forward(self, estimator: LearnedEstimator, batch: Batch) -> Tensor:
-        raise NotImplementedError
-
-    def check(self, estimator: LearnedEstimator) -> None:
-        """Refuse an estimator that this loss cannot train."""
-
-
-class PaperWalk(Loss, kind="paper-walk"):
-    """Equation 3 of Chen et al.: from channel 0 to channel 1 and back, within one moment.
-
-    The walk returns to a copy of channel 0 without noise or a second source (appendix A.5).
-    """
-
-    class Options(Settings):
-        nodes: int = Field(default=49, ge=2, le=1024)
-        stride: int = Field(default=1, ge=1)
-
-    def forward(self, estimator: LearnedEstimator, batch: Batch) -> Tensor:
-        there = batch.clips.flatten(0, 1)
-        back = torch.stack([there[:, 1], batch.clean.flatten(0, 1)[:, 0]], dim=1)
-        pairs = normalize(torch.cat([there, back]))
-        steps = estimator.transitions(pairs, self.options.nodes, self.options.stride)
-        log_a12, log_a21 = steps.chunk(2)
-        return -(log_a12 + log_a21.mT).logsumexp(-1).mean()  # The diagonal of log(A₁₂ A₂₁).
 
 
 class _DelayLoss(Loss):
@@ -140,15 +111,34 @@ class Supervised(_DelayLoss, kind="supervised"):
     """Cross-entropy on the simulator's true delay: the upper bound for the walks."""
 
     def forward(self, estimator: LearnedEstimator, batch: Batch) -> Tensor:
-        if batch.delays.isnan().any():
-            raise RecipeError("the supervised loss needs mono audio: stereo has no known delay")
         scores = self._scores(estimator, batch)
-        truth = batch.clip_delays()[..., None] / scores.step
+        truth = _labels(batch)[..., None] / scores.step
         inside = truth[..., 0].abs() <= scores.reach
         target = histogram(truth + scores.reach, scores.log_probs.shape[-1])
         losses = -(target * scores.log_probs).sum(-1)
         losses = losses + self._distance(scores.log_probs.exp(), target, scores.step)
         return (losses * inside).sum() / inside.sum().clamp(min=1)
+
+
+class Regression(Loss, kind="regression"):
+    """The squared or absolute error of the mean delay, in samples, against the simulator's."""
+
+    class Options(Settings):
+        power: Literal[1, 2] = 2
+
+    def forward(self, estimator: LearnedEstimator, batch: Batch) -> Tensor:
+        limit = estimator.reach / (estimator.rate * estimator.oversample)
+        scores: DelayScores = estimator(batch.clips, estimator.rate, limit)
+        errors = (scores.log_probs.exp() * scores.lags).sum(-1) - _labels(batch).clamp(
+            -limit, limit
+        )
+        return (errors * estimator.rate).abs().pow(self.options.power).mean()
+
+
+def _labels(batch: Batch) -> Tensor:
+    if batch.delays.isnan().any():
+        raise RecipeError("a supervised loss needs mono audio in rooms: stereo has no known delay")
+    return batch.clip_delays()
 
 
 @full_precision

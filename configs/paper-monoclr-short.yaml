@@ -1,0 +1,6 @@
+# The second stage of paper-monoclr: windows of 0.064 s. Point init at the first stage's folder.
+extends: paper-monoclr
+init: checkpoints/paper-monoclr
+data:
+  clip_lengths: {1220: 1}
+  reference_length: 1220

@@ -1,0 +1,6 @@
+# The second stage of paper-zeronce: windows of 0.064 s. Point init at the first stage's folder.
+extends: paper-zeronce
+init: checkpoints/paper-zeronce
+data:
+  clip_lengths: {1220: 1}
+  reference_length: 1220

@@ -1,0 +1,150 @@
+"""An index of a folder of audio, made once and cached.
+
+It is held in a few flat arrays. A Python object for each file would be copied, page by page, into
+every loader worker that touched it.
+"""
+
+import enum
+import hashlib
+import logging
+import os
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from tdenet.data.layouts import list_entries
+from tdenet.errors import AudioError, TdenetError
+from tdenet.io.atomic import StrPath
+from tdenet.io.audio import AudioReader
+from tdenet.io.cache import cache_path, read_cache, write_cache
+from tdenet.io.progress import track
+
+log = logging.getLogger(__name__)
+
+MIN_DURATION_S = 0.25
+_CACHE_VERSION = 1
+_PROBE_S = 0.25
+_SILENCE = 1e-6
+
+
+class Fault(enum.IntEnum):
+    NONE = 0
+    BROKEN = 1
+    SILENT = 2
+    SHORT = 3
+    DUAL_MONO = 4
+
+
+@dataclass(frozen=True)
+class Manifest:
+    """A row for each file: its path as bytes, a hash of its group, and what it holds."""
+
+    paths: np.ndarray
+    groups: np.ndarray
+    is_test: np.ndarray
+    durations: np.ndarray
+    channels: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.paths)
+
+    def path(self, row: int) -> Path:
+        return Path(os.fsdecode(self.paths[row]))
+
+    def select(self, rows: np.ndarray) -> "Manifest":
+        return Manifest(*(column[rows] for column in vars(self).values()))
+
+    def part(self, *, test: bool) -> "Manifest":
+        """The corpus's own test or training files; or all, if it has none of that kind."""
+        chosen = self.is_test == test
+        return self.select(chosen) if chosen.any() else self
+
+    def split(self, share: float) -> tuple["Manifest", "Manifest"]:
+        """Hold out about `share` of the groups, or of the files if there are too few groups.
+
+        The split depends on names alone. A lone file serves both sides.
+        """
+        keys = self.groups
+        if len(np.unique(keys)) * share < 1:
+            keys = np.array([_hash(self.path(row).name) for row in range(len(self))]) ^ self.groups
+        ranked = np.unique(keys)
+        held = keys <= ranked[max(round(len(ranked) * share), 1) - 1]
+        return self.select(held if held.all() else ~held), self.select(held)
+
+    @staticmethod
+    def join(parts: Sequence["Manifest"]) -> "Manifest":
+        return Manifest(*map(np.concatenate, zip(*(vars(p).values() for p in parts), strict=True)))
+
+
+def index(
+    root: StrPath, *, downmix: bool = False, min_duration: float = MIN_DURATION_S
+) -> Manifest:
+    """List the usable files below `root`, and count the others in a warning.
+
+    Only new and changed files are opened. Dual-mono files are usable only with `downmix`.
+    """
+    paths, entries = zip(*list_entries(Path(root).absolute()), strict=True)
+    durations, channels, faults = _probe_all(Path(root).resolve(), paths).T
+    faults[(faults != Fault.BROKEN) & (durations < min_duration)] = Fault.SHORT
+    usable = (faults == Fault.NONE) | ((faults == Fault.DUAL_MONO) & downmix)
+    if not usable.all():
+        counts = Counter(Fault(int(fault)) for fault in faults[~usable])
+        summary = ", ".join(f"{n} {f.name.lower().replace('_', '-')}" for f, n in counts.items())
+        summary += f"; the first is {paths[int(usable.argmin())]}"
+        if not usable.any():
+            raise TdenetError(f"{root}: no file is usable: {summary}")
+        log.warning("%s: skipped %d of %d files: %s", root, counts.total(), len(paths), summary)
+    return Manifest(
+        np.array([os.fsencode(path) for path in paths]),
+        np.array([_hash(entry.group) for entry in entries]),
+        np.array([entry.is_test for entry in entries]),
+        durations,
+        channels.astype(np.int16),
+    ).select(usable)
+
+
+def _probe_all(root: Path, paths: Sequence[Path]) -> np.ndarray:
+    """`(files, 3)`: the duration, the channels and the fault of each file."""
+    stamps = np.array([_stamp(path) for path in paths])
+    cache = cache_path("manifest", _CACHE_VERSION, str(root))
+    facts, missing = np.zeros((len(paths), 3)), np.ones(len(paths), bool)
+    if known := read_cache(cache):
+        _, rows, known_rows = np.intersect1d(stamps, known["stamps"], return_indices=True)
+        facts[rows], missing[rows] = known["facts"][known_rows], False
+    if missing.any():
+        for row in track(np.flatnonzero(missing), "Indexing"):
+            facts[row] = _probe(paths[row])
+        write_cache(cache, {"stamps": stamps, "facts": facts})
+    return facts
+
+
+def _stamp(path: Path) -> int:
+    try:
+        status = path.stat()
+    except OSError:
+        return _hash(str(path))
+    return _hash(f"{path} {status.st_size} {status.st_mtime_ns}")
+
+
+def _probe(path: Path) -> tuple[float, int, Fault]:
+    """Reads only as far as it takes to hear sound, and a difference between the channels."""
+    try:
+        with AudioReader(path) as reader:
+            samples, is_heard, is_varied = 0, False, reader.channels == 1
+            for block in reader.blocks():
+                samples += block.shape[1]
+                is_heard = is_heard or bool(np.ptp(block[:2], axis=1).max() > _SILENCE)
+                is_varied = is_varied or bool(np.abs(block[0] - block[1]).max() > _SILENCE)
+                if is_heard and is_varied and reader.duration and samples > _PROBE_S * reader.rate:
+                    return reader.duration, reader.channels, Fault.NONE
+    except AudioError:
+        return 0, 0, Fault.BROKEN
+    fault = Fault.SILENT if not is_heard else Fault.NONE if is_varied else Fault.DUAL_MONO
+    return samples / reader.rate, reader.channels, fault
+
+
+def _hash(text: str) -> int:
+    return int.from_bytes(hashlib.blake2b(os.fsencode(text), digest_size=7).digest())

@@ -1,0 +1,26 @@
+"""The methods of a comparison, loaded and named."""
+
+from collections.abc import Sequence
+
+import torch
+
+from tdenet.errors import TdenetError
+from tdenet.estimators.base import Estimator
+from tdenet.estimators.loading import BASELINE_METHOD, DEFAULT_METHOD, Method, load_estimator
+
+DEFAULT_METHODS = (DEFAULT_METHOD, "gcc-phat", BASELINE_METHOD)
+
+
+def load_contenders(
+    methods: Sequence[Method], device: torch.device | str | None
+) -> dict[str, Estimator]:
+    """The estimators by name, in order."""
+    if not methods or isinstance(methods, str):
+        raise TdenetError("give a list of at least one method")
+    contenders: dict[str, Estimator] = {}
+    for number, method in enumerate(methods, 1):
+        name = method.kind if isinstance(method, Estimator) else str(method)
+        contenders[f"{name} {number}" if name in contenders else name] = load_estimator(method).to(
+            device
+        )
+    return contenders

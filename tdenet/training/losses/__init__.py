@@ -1,0 +1,7 @@
+"""Training objectives."""
+
+from tdenet.training.losses.base import Loss
+from tdenet.training.losses.delays import MomentWalk, Regression, Supervised
+from tdenet.training.losses.nodes import MonoCLR, PaperWalk, ZeroNCE
+
+__all__ = ["Loss", "MomentWalk", "MonoCLR", "PaperWalk", "Regression", "Supervised", "ZeroNCE"]

@@ -1,0 +1,76 @@
+"""A recipe's trainer settings as a Lightning trainer, on one device or many."""
+
+import logging
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import pytorch_lightning as pl
+from pytorch_lightning.callbacks import EarlyStopping
+from pytorch_lightning.loggers import CSVLogger, Logger
+from pytorch_lightning.utilities.exceptions import MisconfigurationException
+
+from tdenet.errors import RecipeError
+from tdenet.training.callbacks import MODEL_NAME, SafeCheckpointIO, SaveRun, ShowProgress
+from tdenet.training.recipe import Recipe
+
+
+@contextmanager
+def open_trainer(recipe: Recipe, out: Path) -> Iterator[pl.Trainer]:
+    """A trainer that writes to `out`. With wandb, the model is logged when the block ends."""
+    settings = recipe.trainer
+    stop = EarlyStopping("val_loss", patience=settings.patience, check_on_train_epoch_end=False)
+    callbacks: list[pl.Callback] = [stop, ShowProgress(), SaveRun(out)]
+    loggers: list[Logger] = [CSVLogger(out, name="logs")]
+    with warnings.catch_warnings():
+        # Lightning's advice on workers and logging does not fit numbered, endless batches.
+        warnings.filterwarnings("ignore", module="pytorch_lightning")
+        for name in ("pytorch_lightning", "lightning_fabric"):
+            logging.getLogger(name).setLevel(logging.WARNING)
+        if settings.logger == "csv":
+            yield _trainer(recipe, callbacks, loggers)
+            return
+
+        from tdenet.training import wandb
+
+        logger = wandb.open_logger(recipe, out)
+        trainer = _trainer(
+            recipe, [*callbacks, wandb.LogAffinities(logger, out)], [*loggers, logger]
+        )
+        try:
+            yield trainer
+            if trainer.is_global_zero:
+                wandb.log_model(logger, out / MODEL_NAME)
+        finally:
+            wandb.wandb.finish()
+
+
+def _trainer(recipe: Recipe, callbacks: list[pl.Callback], loggers: list[Logger]) -> pl.Trainer:
+    settings = recipe.trainer
+    try:
+        return pl.Trainer(
+            accelerator=settings.accelerator,
+            devices=settings.devices,
+            num_nodes=settings.nodes,
+            strategy="auto" if settings.devices * settings.nodes == 1 else "ddp",
+            precision=settings.precision,
+            accumulate_grad_batches=settings.accumulate,
+            max_steps=settings.max_steps,
+            max_epochs=-1,
+            val_check_interval=settings.validate_every * settings.accumulate,
+            check_val_every_n_epoch=None,
+            num_sanity_val_steps=0,
+            log_every_n_steps=min(50, settings.validate_every),
+            gradient_clip_val=recipe.optimizer.clip_norm,
+            callbacks=callbacks,
+            plugins=[SafeCheckpointIO()],
+            logger=loggers,
+            enable_checkpointing=False,
+            enable_progress_bar=False,
+            enable_model_summary=False,
+            use_distributed_sampler=False,
+            inference_mode=False,
+        )
+    except (MisconfigurationException, ValueError) as error:
+        raise RecipeError(f"trainer: {error}") from error
