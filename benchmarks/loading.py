@@ -13,6 +13,7 @@ from tdenet.estimators import Estimator
 from tdenet.training.losses import Loss
 from tdenet.training.module import DelayModule
 from tdenet.training.recipe import load_recipe
+from tdenet.training.trainer import choose_precision
 
 
 def measure(name: str, data: Path, steps: int) -> tuple[str, ...]:
@@ -27,7 +28,7 @@ def measure(name: str, data: Path, steps: int) -> tuple[str, ...]:
         before = time.perf_counter()
         batch = batches[number]
         loading += time.perf_counter() - before
-        with torch.autocast("cpu", enabled=recipe.trainer.precision == "bf16-mixed"):
+        with torch.autocast("cpu", enabled=choose_precision(recipe.trainer) == "bf16-mixed"):
             loss = module.loss(module.estimator, batch)
         optimizer.zero_grad()
         loss.backward()

@@ -27,7 +27,7 @@ optimizer:
   lr: 0.003
   muon: true
 trainer:
-  precision: bf16-mixed
+  precision: auto
   max_steps: 30000
   max_minutes: 55
   validate_every: 2000

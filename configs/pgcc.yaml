@@ -10,5 +10,5 @@ optimizer:
   lr: 0.004
   muon: true
 trainer:
-  precision: bf16-mixed
+  precision: auto
   max_steps: 3000

@@ -1,7 +1,6 @@
 """tdenet finds where sound comes from by estimating the time delay between microphones.
 
-The names here, in `tdenet.ops`, `tdenet.estimators` and `tdenet.heads` are the public interface.
-They load on first use, so that `import tdenet` costs nothing.
+The names here load on first use, so that `import tdenet` costs nothing.
 """
 
 import importlib

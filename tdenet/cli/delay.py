@@ -21,8 +21,8 @@ def delay(
     method: Annotated[
         str,
         typer.Option(
-            help="pairnet, stereocrw, gcc-phat, gcc-scot, gcc-roth, gcc-plain, paper-gcc-phat, "
-            "paper-gcc-phat-mode, or a model file, checkpoint or export."
+            help="pairnet, gcc-phat, stereocrw or another shipped name; or a model file, "
+            "checkpoint or export."
         ),
     ] = "pairnet",
     max_delay_ms: output.MaxDelayMs = 1.5,

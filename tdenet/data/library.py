@@ -1,5 +1,6 @@
 """All the audio of a run, by the part that it plays."""
 
+import itertools
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -43,6 +44,6 @@ def open_library(
 
     if not (main := corpora(data, downmix)):
         raise TdenetError("give at least one folder of audio")
-    others = [corpora(folders, True) or [None, None] for folders in (sounds, noise)]
-    training, validation = (Library(*side) for side in zip(main, *others, strict=True))
+    others, noises = corpora(sounds, True), corpora(noise, True)
+    training, validation = itertools.starmap(Library, itertools.zip_longest(main, others, noises))
     return training, validation

@@ -115,7 +115,7 @@ def _probe_all(root: Path, paths: Sequence[Path]) -> np.ndarray:
         _, rows, known_rows = np.intersect1d(stamps, known["stamps"], return_indices=True)
         facts[rows], missing[rows] = known["facts"][known_rows], False
     if missing.any():
-        for row in track(np.flatnonzero(missing), "Indexing"):
+        for row in track(np.flatnonzero(missing).tolist(), "Indexing"):
             facts[row] = _probe(paths[row])
         write_cache(cache, {"stamps": stamps, "facts": facts})
     return facts

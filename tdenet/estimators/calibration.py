@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor, nn
 
-FEATURES = 8
-_HIDDEN = 16
+FEATURES = 15
+_HIDDEN = 24
 
 
 class Calibration(nn.Module):

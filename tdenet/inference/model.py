@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from tdenet.estimators.base import Estimator, Evidence
 from tdenet.heads.delay import Delay, DelayHead
-from tdenet.inference.cues import Cues, gather_cues, read_cues
+from tdenet.inference.cues import Cues, gather_cues
 from tdenet.ops.correlation import polish
 from tdenet.ops.spectra import normalize
 from tdenet.scores import TOLERANCE, Decode, DelayScores, Search
@@ -39,7 +39,7 @@ class DelayModel(nn.Module):
     def forward(self, pairs: Tensor) -> Estimates:
         """Estimate each of `(batch, 2, time)` on its own."""
         normalised = normalize(pairs)
-        cues = read_cues(gather_cues(normalised, self.search), self.search)
+        cues = Cues(gather_cues(normalised, self.search), self.search)
         return self.conclude(self.gather(pairs, normalised, cues), cues)
 
     def gather(self, pairs: Tensor, normalised: Tensor, cues: Cues) -> Evidence:
@@ -55,13 +55,13 @@ class DelayModel(nn.Module):
         answer: Delay = self.head(scores)
         mass = answer.mass.clamp(1e-3, 1 - 1e-3)
         own = [(mass / (1 - mass)).log(), (answer.spread / TOLERANCE).clamp(0.02, 20.0).log()]
-        features = torch.cat([torch.stack(own, -1), cues.features], -1)
-        confidence = self.estimator.calibration(features).sigmoid()
+        features = torch.stack([*own, *cues.features(answer.seconds)], dim=-1)
+        confidence = self.estimator.calibration(features).sigmoid().minimum(cues.ceiling())
 
         limit = self.search.max_delay
         delay = answer.seconds
         if self.estimator.polish:
-            delay = polish(delay, cues.cross, self.search.rate)
+            delay = polish(delay, cues.cross(), self.search.rate)
         identical = (
             torch.zeros_like(cues.identical) if self.estimator.hears_level else cues.identical
         )

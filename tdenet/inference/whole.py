@@ -1,10 +1,9 @@
 """One delay for a recording of any length, in constant memory."""
 
-import torch
 from torch import Tensor
 
 from tdenet.estimators.base import Evidence
-from tdenet.inference.cues import Cues, gather_cues, read_cues
+from tdenet.inference.cues import Cues, gather_cues
 from tdenet.inference.framing import Framer
 from tdenet.inference.model import DelayModel
 from tdenet.inference.results import DelayResult
@@ -35,7 +34,7 @@ class WholeRecording:
     def result(self) -> DelayResult:
         """The answer for all that has been pushed so far."""
         cue_sums, evidence = self._with(self._framer.rest())
-        cues = read_cues(cue_sums, self._model.search)
+        cues = Cues(cue_sums, self._model.search)
         estimate = self._model.conclude(evidence, cues)
         at_limit = bool(estimate.at_limit)
         delay = float(estimate.delay) if cues.heard else None
@@ -45,11 +44,11 @@ class WholeRecording:
     def _with(self, piece: Tensor) -> tuple[Evidence, Evidence]:
         pairs, search = normalize(piece[None]), self._model.search
         own = gather_cues(pairs, search)
-        if self._sums and not read_cues(own, search).heard:
+        if self._sums and not Cues(own, search).heard:
             return self._sums
-        earlier = self._sums if self._sums and read_cues(self._sums[0], search).heard else None
+        earlier = self._sums if self._sums and Cues(self._sums[0], search).heard else None
         cue_sums = _add(own, earlier[0]) if earlier else own
-        evidence = self._model.gather(piece[None], pairs, read_cues(cue_sums, search))
+        evidence = self._model.gather(piece[None], pairs, Cues(cue_sums, search))
         return cue_sums, _add(evidence, earlier[1]) if earlier else evidence
 
     def _warnings(self, cues: Cues, at_limit: bool) -> list[str]:
@@ -63,13 +62,10 @@ class WholeRecording:
         limit = f"the search limit of ±{1000 * search.max_delay:g} ms"
         if at_limit:
             warnings.append(f"the peak is on {limit}; the true delay may lie beyond it")
-        if cues.outside:
-            warnings.append(
-                f"a stronger peak lies at {1000 * cues.outside[0]:.1f} ms, past {limit}"
-            )
+        if outside := float(cues.outside()):
+            warnings.append(f"a stronger peak lies at {1000 * outside:.1f} ms, past {limit}")
         highest = self._model.estimator.highest_frequency()
-        frequencies = torch.linspace(0, search.rate / 2, cues.spectrum.shape[-1])
-        if cues.spectrum[0].cpu()[frequencies > highest].sum() > _MAX_UNHEARD_SHARE:
+        if cues.share_above(highest) > _MAX_UNHEARD_SHARE:
             warnings.append(
                 f"the sound lies above {highest:g} Hz, where this method is deaf; use gcc-phat"
             )

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from tdenet.estimators.base import Evidence
 from tdenet.heads.tracker import Tracker
-from tdenet.inference.cues import gather_cues, read_cues
+from tdenet.inference.cues import Cues, gather_cues
 from tdenet.inference.framing import Framer
 from tdenet.inference.model import DelayModel
 from tdenet.inference.results import Frame
@@ -45,8 +45,8 @@ class Windows:
         if self._history:
             running = tuple(a + b for a, b in zip(running, self._history, strict=True))
         self._history = tuple(part[-1:] for part in running)
-        inverted = read_cues(tuple(part.float() for part in running), search).inverted
-        cues = read_cues(sums, search, inverted)
+        inverted = Cues(tuple(part.float() for part in running), search).inverted
+        cues = Cues(sums, search, inverted)
         delays, confidences, limits, scores, _ = self._model.conclude(
             self._model.gather(windows, pairs, cues), cues
         )

@@ -20,7 +20,7 @@ Band = tuple[float, float]
 
 OVERSAMPLE = 4
 _FRAME_S = 0.032
-_EMPTY = 1e-4  # Bins 40 dB under the mean hold leakage and rounding, which whitening would boost.
+EMPTY = 1e-4  # Bins 40 dB under the mean hold leakage and rounding, which whitening would boost.
 _NOISE_MARGIN = 4.0
 _ONSET_MARGIN = 2.0
 _COHERENCE_BOOST = 0.7
@@ -58,7 +58,7 @@ def sum_spectra(
     def mean_in_band(values: Tensor) -> Tensor:
         return (values.mean(-2, keepdim=True) * mask).sum(-1, keepdim=True) / count
 
-    floor = _EMPTY * mean_in_band(magnitude)
+    floor = EMPTY * mean_in_band(magnitude)
     weight = mask
     if selective:
         # The geometric mean lies near the noise floor, since most bins hold noise alone.
@@ -85,9 +85,9 @@ def weigh(sums: Tensor, weighting: Weighting) -> tuple[Spectrum, Tensor]:
         case "phat":  # Already whitened; bins whose phase holds steady over frames count more.
             weight = 1 / (1 - _COHERENCE_BOOST * cross.power() / magnitude.square())
         case "scot":
-            weight = 1 / (magnitude + _EMPTY * magnitude.mean(-1, keepdim=True))
+            weight = 1 / (magnitude + EMPTY * magnitude.mean(-1, keepdim=True))
         case "roth":
-            weight = 1 / (first + _EMPTY * first.mean(-1, keepdim=True) + _TINY)
+            weight = 1 / (first + EMPTY * first.mean(-1, keepdim=True) + _TINY)
         case "plain":
             weight = torch.ones_like(magnitude)
         case _:
@@ -129,7 +129,7 @@ def peak_delay(lags: Tensor, curve: Tensor) -> Tensor:
 def polish(delay: Tensor, cross: Spectrum, rate: float) -> Tensor:
     """Move `delay` `(batch,)` to the top of the correlation, where that is very near 1.
 
-    `cross` comes from `weigh`. For so clean a sound, Newton's method on the exact curve is more
+    `cross` is whitened and normalised. For so clean a sound, Newton's method on the exact curve is more
     precise than any network, and for all others the delay stays as it is.
     """
     bins = cross.real.shape[-1]

@@ -93,10 +93,10 @@ def stft(wave: Tensor, size: int, hop: int) -> Spectrum:
     overhang = (size - hop) // 2
     wave = F.pad(_fade(wave, min(size // 12, _MAX_FADE)), (overhang, overhang + hop - 1))
     if torch.compiler.is_exporting() and size <= _MAX_EXPORTED_DFT:
-        basis = constant(_windowed_dft(size), wave)
-        parts = F.conv1d(wave.reshape(-1, 1, wave.shape[-1]), basis[:, None], stride=hop)
-        parts = parts.transpose(1, 2).reshape(*wave.shape[:-1], -1, size)
-        return Spectrum(parts[..., : size // 2], parts[..., size // 2 :])
+        blocks = wave.narrow(-1, 0, wave.shape[-1] // hop * hop).unflatten(-1, (-1, hop))
+        count = blocks.shape[-2] - size // hop + 1
+        frames = torch.cat([blocks.narrow(-2, k, count) for k in range(size // hop)], dim=-1)
+        return Spectrum(*(frames @ constant(basis, wave) for basis in _windowed_dft(size)))
     parts = torch.view_as_real(
         torch.fft.rfft(wave.unfold(-1, size, hop) * constant(_window(size), wave))
     )
@@ -129,9 +129,9 @@ def _window(size: int) -> np.ndarray:
     return (hann / np.linalg.norm(hann)).astype(np.float32)
 
 
-def _windowed_dft(size: int) -> np.ndarray:
-    angle = 2 * np.pi / size * np.outer(np.arange(size // 2), np.arange(size))
-    return (np.concatenate([np.cos(angle), -np.sin(angle)]) * _window(size)).astype(np.float32)
+def _windowed_dft(size: int) -> tuple[np.ndarray, np.ndarray]:
+    cosines, sines = _lag_basis(size, size // 2 - 1, size)
+    return cosines * _window(size)[:, None], -sines * _window(size)[:, None]
 
 
 @functools.lru_cache(maxsize=16)

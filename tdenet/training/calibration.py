@@ -22,20 +22,20 @@ from tdenet.io.atomic import StrPath, check_output
 from tdenet.io.progress import track
 from tdenet.scores import DEFAULT_MAX_DELAY, TOLERANCE, Search
 
-_ROOMS = RoomSettings(count=1000, rare_share=0.2, heads=0.2)
-_LENGTHS: dict[int, float] = {512: 1, 1152: 6, 2048: 3, 4096: 2, 7680: 4, 24_000: 2}
+_ROOMS = RoomSettings(count=2000, rt60=(0.06, 0.9), rare_share=0.15, heads=0.2)
+_LENGTHS: dict[int, float] = {512: 1, 1152: 6, 2048: 3, 4096: 2, 7680: 6, 24_000: 2}
 _AUGMENT = AugmentSettings(
     shift=0.1,
     noise=0.95,
     snr_db=(-12, 32),
     diffuse=0.2,
-    mixture=0.1,
+    mixture=0.2,
     mixture_level=(0.1, 0.7),
     mismatch=0.3,
     band_limit=0.1,
 )
 _WIDE_SEARCH, _WIDE_SHARE = 0.02, 0.08
-_DECAY = 0.8
+_DECAY = 1.0
 
 
 def calibrate(
@@ -70,7 +70,7 @@ def fit_calibration(
         torch.manual_seed(0)
         calibration = Calibration().requires_grad_(True)
     optimizer = torch.optim.LBFGS(
-        calibration.parameters(), max_iter=300, line_search_fn="strong_wolfe"
+        calibration.parameters(), max_iter=400, line_search_fn="strong_wolfe"
     )
 
     def objective() -> Tensor:

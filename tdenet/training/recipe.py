@@ -45,7 +45,8 @@ class TrainerSettings(Settings):
     nodes: int = Field(default=1, gt=0)
     accumulate: int = Field(default=1, gt=0)
     """Batches on each device that make one step."""
-    precision: Literal["32-true", "bf16-mixed", "16-mixed"] = "32-true"
+    precision: Literal["auto", "32-true", "bf16-mixed", "16-mixed"] = "32-true"
+    """`auto` is `bf16-mixed` where the hardware computes in bfloat16, and `32-true` elsewhere."""
     workers: int = Field(default=0, ge=0, le=256)
     logger: Literal["csv", "wandb"] = "csv"
     wandb_project: str = "tdenet"

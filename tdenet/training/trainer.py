@@ -5,15 +5,17 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Literal
 
 import pytorch_lightning as pl
+import torch
 from pytorch_lightning.callbacks import EarlyStopping
 from pytorch_lightning.loggers import CSVLogger, Logger
 from pytorch_lightning.utilities.exceptions import MisconfigurationException
 
 from tdenet.errors import RecipeError
 from tdenet.training.callbacks import MODEL_NAME, SafeCheckpointIO, SaveRun, ShowProgress
-from tdenet.training.recipe import Recipe
+from tdenet.training.recipe import Recipe, TrainerSettings
 
 
 @contextmanager
@@ -46,6 +48,19 @@ def open_trainer(recipe: Recipe, out: Path) -> Iterator[pl.Trainer]:
             wandb.wandb.finish()
 
 
+def choose_precision(settings: TrainerSettings) -> Literal["32-true", "bf16-mixed", "16-mixed"]:
+    """Resolve `auto`. Emulated bfloat16 is many times slower than float32."""
+    if settings.precision != "auto":
+        return settings.precision
+    if settings.accelerator != "cpu" and torch.cuda.is_available():
+        is_native = torch.cuda.is_bf16_supported(including_emulation=False)
+    else:
+        can_tell = hasattr(torch.cpu, "get_capabilities")  # Older versions of PyTorch cannot.
+        features = torch.cpu.get_capabilities() if can_tell else {}
+        is_native = bool(features.get("avx512_bf16") or features.get("amx_bf16"))
+    return "bf16-mixed" if is_native else "32-true"
+
+
 def _trainer(recipe: Recipe, callbacks: list[pl.Callback], loggers: list[Logger]) -> pl.Trainer:
     settings = recipe.trainer
     try:
@@ -54,7 +69,7 @@ def _trainer(recipe: Recipe, callbacks: list[pl.Callback], loggers: list[Logger]
             devices=settings.devices,
             num_nodes=settings.nodes,
             strategy="auto" if settings.devices * settings.nodes == 1 else "ddp",
-            precision=settings.precision,
+            precision=choose_precision(settings),
             accumulate_grad_batches=settings.accumulate,
             max_steps=settings.max_steps,
             max_epochs=-1,

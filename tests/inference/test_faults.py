@@ -162,3 +162,10 @@ def test_bad_samples_are_refused(audio, options, cause):
 def test_bad_options_are_refused(options, cause):
     with pytest.raises(TdenetError, match=cause):
         estimate_delay(delayed_pair(0), 16_000, method="gcc-phat", **options)
+
+
+def test_a_loud_hum_does_not_make_a_clear_source_ambiguous():
+    hum = np.sin(2 * np.pi * 1000 * np.arange(8000) / 16_000)
+    result = estimate_delay(0.3 * delayed_pair(4e-4) + hum, 16_000, method="gcc-phat")
+    assert result.delay == pytest.approx(4e-4, abs=1e-5)
+    assert result.confidence > 0.8

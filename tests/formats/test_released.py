@@ -1,0 +1,48 @@
+"""What users stored, and the names that they call, keep working. Never rewrite a sample here."""
+
+import importlib
+from pathlib import Path
+
+import pytest
+import torch
+
+from tdenet import estimate_delay, load_estimator, train
+from tests.signals import delayed_pair
+
+SAMPLES = Path(__file__).parent
+PAIR = delayed_pair(3e-4, seconds=0.1, snr_db=0)
+ANSWERS = {}
+PUBLIC = {
+    "tdenet": "AudioError DelayResult DelayScores DelayStream Frame ModelError RecipeError "
+    "TdenetError calibrate convert_model estimate_delay evaluate evaluate_labels export_model "
+    "load_estimator methods plot_delays read_audio simulate train write_report",
+    "tdenet.ops": "fractional_delay gcc peak_delay resample",
+    "tdenet.estimators": "Estimator Gcc Iid LearnedEstimator PairNet PaperGcc Pgcc StereoCRW "
+    "load_estimator methods save_estimator",
+    "tdenet.estimators.encoders": "Encoder ResNet9 SpectralEncoder WindowEncoder",
+    "tdenet.heads": "DelayHead Tracker",
+    "tdenet.training.losses": "Loss MomentWalk MonoCLR PaperWalk Regression Supervised ZeroNCE",
+}
+
+
+@pytest.mark.parametrize("name", ANSWERS)
+def test_a_stored_model_gives_the_answer_that_it_always_gave(name):
+    result = estimate_delay(PAIR, 16_000, method=SAMPLES / name)
+    assert (1000 * result.delay, result.confidence) == pytest.approx(ANSWERS[name], abs=1e-3)
+
+
+def test_a_stored_checkpoint_resumes(voices, tmp_path):
+    (tmp_path / "last.ckpt").write_bytes((SAMPLES / "checkpoint-v1.ckpt").read_bytes())
+    train(SAMPLES / "checkpoint-v1.yaml", voices, tmp_path, overrides=["trainer.max_steps=4"])
+    before, after = (
+        load_estimator(path).state_dict()
+        for path in (SAMPLES / "checkpoint-v1.ckpt", tmp_path / "last.ckpt")
+    )
+    assert 0 < max(torch.dist(before[name], after[name], float("inf")) for name in before) < 0.02
+
+
+@pytest.mark.parametrize("module", PUBLIC)
+def test_the_public_names_are_all_there(module):
+    package = importlib.import_module(module)
+    assert sorted(package.__all__) == PUBLIC[module].split()
+    assert all(callable(getattr(package, name)) for name in package.__all__)
