@@ -23,6 +23,7 @@ from tdenet.scores import DEFAULT_MAX_DELAY, Decode, Search
 OUTPUTS = ("delay_ms", "confidence", "log_probs")
 _OPSET = 20
 _MIN_SECONDS = 0.032
+_TOLERANCE_MS = 0.005
 
 
 class _Graph(nn.Module):
@@ -58,7 +59,8 @@ def export_model(
         raise TdenetError(f"{method}: this method cannot be exported")
     estimator = copy.deepcopy(estimator).cpu()
     model = DelayModel(estimator, Search(rate, max_delay), decode).eval().requires_grad_(False)
-    example = torch.randn(3, 2, rate // 2 + 1, generator=torch.Generator().manual_seed(0))
+    noise = torch.randn(3, 3, rate // 2 + 1, generator=torch.Generator().manual_seed(0))
+    example = noise[:, :1] + 0.3 * noise[:, 1:]
     metadata = {
         "format_version": str(EXPORT_VERSION),
         "rate_hz": str(rate),
@@ -77,6 +79,7 @@ def export_model(
                 torch.export.save(program, file, extra_files=metadata)
         else:
             _save_onnx(program, scratch, metadata)
+            _check_onnx(scratch, model, example[:2, :, : rate // 5])
     return out
 
 
@@ -87,13 +90,26 @@ def _save_onnx(program: torch.export.ExportedProgram, path: Path, metadata: dict
         output_names=list(OUTPUTS),
         dynamic_shapes={"audio": {0: "batch", 2: "time"}},
         opset_version=_OPSET,
+        optimize=False,  # Its rewrites can break chained clamps, and the runtime has its own.
         verbose=False,
     )
     assert onnx is not None
+    optimizer = import_extra("onnxscript.optimizer", "export")
+    optimizer.inline(onnx.model)
+    optimizer.fold_constants(onnx.model)
+    optimizer.remove_unused_nodes(onnx.model)
     for node in onnx.model.graph.all_nodes():
         node.metadata_props.clear()  # They hold stack traces, with the exporter's own paths.
     onnx.model.metadata_props.update(metadata)
     onnx.save(path, external_data=False)
+
+
+def _check_onnx(path: Path, model: DelayModel, audio: Tensor) -> None:
+    """Run the graph once, so that a fault of the exporter shows here and not in production."""
+    session = import_extra("onnxruntime", "export").InferenceSession(path)
+    [found] = session.run(["delay_ms"], {"audio": audio.contiguous().numpy()})
+    if not (torch.from_numpy(found) - 1000 * model(audio).delay).abs().max() < _TOLERANCE_MS:
+        raise TdenetError("the exported graph differs from the model; update onnxscript")
 
 
 def _forget_source_paths(program: torch.export.ExportedProgram) -> None:

@@ -11,7 +11,13 @@ from tests.signals import delayed_pair
 
 SAMPLES = Path(__file__).parent
 PAIR = delayed_pair(3e-4, seconds=0.1, snr_db=0)
-ANSWERS = {}
+ANSWERS = {
+    "checkpoint-v1.ckpt": (-0.0359, 0.0659),
+    "export-v1.onnx": (0.2928, 0.7665),
+    "export-v1.pt2": (0.2983, 0.999),
+    "pairnet-v1.safetensors": (-0.0359, 0.0374),
+    "stereocrw-v1.safetensors": (0.2981, 0.9983),
+}
 PUBLIC = {
     "tdenet": "AudioError DelayResult DelayScores DelayStream Frame ModelError RecipeError "
     "TdenetError calibrate convert_model estimate_delay evaluate evaluate_labels export_model "
