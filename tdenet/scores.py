@@ -28,6 +28,7 @@ class Search:
 
     def __post_init__(self) -> None:
         check_rate(self.rate)
+        object.__setattr__(self, "rate", float(self.rate))  # It may be a NumPy scalar.
         limit = MAX_SEARCH_SAMPLES / max(self.rate, 16_000)
         if not 0 < self.max_delay <= limit:
             raise TdenetError(

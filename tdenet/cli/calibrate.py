@@ -17,7 +17,7 @@ def calibrate(
     noise: output.Noise = None,
     batches: Annotated[int, typer.Option(min=1, help="Batches of up to 64 clips.")] = 1000,
 ) -> None:
-    """Fit a method's confidence on mono audio that is placed in simulated rooms."""
+    """Fit a method's confidence on audio that is mixed to mono and placed in simulated rooms."""
     path = tdenet.calibrate(
         method, data, out, sounds=sounds or (), noise=noise or (), batches=batches
     )

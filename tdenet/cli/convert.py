@@ -10,7 +10,7 @@ from tdenet.cli import output
 
 
 def convert(
-    weights: Annotated[Path, typer.Argument(help="A published .pth.tar, or a checkpoint.")],
+    weights: Annotated[str, typer.Argument(help="A published .pth.tar, or a checkpoint.")],
     out: Annotated[Path, typer.Argument(help="The .safetensors file to write.")],
 ) -> None:
     """Turn the weights published with StereoCRW, or a checkpoint, into a model file."""

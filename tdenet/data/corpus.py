@@ -2,6 +2,7 @@
 
 import logging
 import math
+import zlib
 
 import numpy as np
 import torch
@@ -36,6 +37,10 @@ class Corpus:
         channels = np.minimum(manifest.channels, 1 if downmix else 2)
         self.duration = float(self._ends[-1])
         self.has_mono, self.has_stereo = bool((channels == 1).any()), bool((channels == 2).any())
+        self.fingerprint = zlib.crc32(
+            manifest.groups.tobytes() + manifest.durations.round(1).tobytes()
+        )
+        """Changes with the files' groups and lengths, and not with where the folder is."""
         self._is_cached = 2 * RATE * (manifest.durations @ channels) <= MAX_CACHED_BYTES
         self._pieces: dict[tuple[int, int], np.ndarray | None] = {}
         self._reported = np.zeros(len(manifest), bool)

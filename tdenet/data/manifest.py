@@ -26,6 +26,7 @@ log = logging.getLogger(__name__)
 
 MIN_DURATION_S = 0.25
 _CACHE_VERSION = 1
+_MIN_GROUPS = 4
 _PROBE_S = 0.25
 _SILENCE = 1e-6
 
@@ -68,7 +69,7 @@ class Manifest:
         The split depends on names alone. A lone file serves both sides.
         """
         keys = self.groups
-        if len(np.unique(keys)) * share < 1:
+        if len(np.unique(keys)) < _MIN_GROUPS:
             keys = np.array([_hash(self.path(row).name) for row in range(len(self))]) ^ self.groups
         ranked = np.unique(keys)
         held = keys <= ranked[max(round(len(ranked) * share), 1) - 1]

@@ -2,7 +2,6 @@
 
 import math
 
-import torch
 from torch import Tensor
 
 from tdenet.heads.delay import DelayHead
@@ -28,8 +27,8 @@ class Tracker:
         self._belief: Tensor | None = None
         self._delay = 0.0
 
-    def update(self, scores: DelayScores, confidence: float) -> tuple[float | None, float]:
-        """Take one frame's scores `(lags,)`; return the delay, None until the first sound."""
+    def update(self, scores: DelayScores, confidence: float) -> tuple[float, float] | None:
+        """Take one frame's scores `(lags,)`; return a delay and its confidence once locked on."""
         belief = None if self._belief is None else self._predict(self._belief, scores.step)
         if confidence >= _MIN_CONFIDENCE:
             trust = min(confidence, _MAX_TRUST)
@@ -38,7 +37,7 @@ class Tracker:
             belief = belief / belief.sum()
             self._delay = float(self._head(DelayScores.from_counts(belief, scores.step)).seconds)
         if belief is None:
-            return None, 0.0
+            return None
         self._belief = belief
         position = belief.new_tensor([self._delay / scores.step + scores.reach])
         return self._delay, float(
@@ -47,7 +46,8 @@ class Tracker:
 
     def _predict(self, belief: Tensor, step: float) -> Tensor:
         radius = min(math.ceil(_SPEED * self._hop / step), len(belief))
+        spread = belief.cpu().double()  # Running sums need the digits, and not every GPU has them.
         for _ in range(3):  # Three boxes are close to a Gaussian whose deviation is their radius.
-            belief = moving_sum(belief.double(), radius).clamp(min=0)
+            spread = moving_sum(spread, radius).clamp(min=0)
         stay = math.exp(-_JUMPS_PER_SECOND * self._hop)
-        return (stay * belief / belief.sum() + (1 - stay) / len(belief)).to(torch.float32)
+        return (stay * spread / spread.sum() + (1 - stay) / len(spread)).float().to(belief.device)

@@ -54,6 +54,7 @@ class DelayStream:
         self._model = DelayModel(estimator, Search(rate, max_delay, band), decode).to(device)
         self._follows_blocks = device is None and estimator is not method
         self._channels, self._samples = list(channels), 0
+        self._channel_count = 0
         self._whole = WholeRecording(self._model)
         self._windows = None
         if window is not None:
@@ -76,12 +77,19 @@ class DelayStream:
             raise AudioError(f"{cause}, and a delay needs at least {1000 * MIN_DURATION:g} ms")
         return self._whole.result()
 
+    def _looks_transposed(self, channels: int, samples: int) -> bool:
+        """Audio drivers deliver `(time, channels)`, which would pass for many short channels."""
+        if self._samples:
+            return channels != self._channel_count
+        self._channel_count = channels
+        return channels >= 32 and 2 <= samples <= 8
+
     def _pair(self, block: Tensor | np.ndarray) -> Tensor:
         """A checked copy of the chosen channels, since callers reuse their buffers."""
         shape = tuple(np.shape(block))
         if len(shape) == 1 or shape[:-1] == (1,):
             raise AudioError("is mono, and a delay needs two channels")
-        if len(shape) != 2 or shape[0] > MAX_CHANNELS:
+        if len(shape) != 2 or shape[0] > MAX_CHANNELS or self._looks_transposed(*shape):
             raise AudioError(
                 f"must have the shape (channels, time), not {shape}; is it transposed?"
             )

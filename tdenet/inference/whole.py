@@ -1,5 +1,8 @@
 """One delay for a recording of any length, in constant memory."""
 
+import math
+from typing import NamedTuple
+
 from torch import Tensor
 
 from tdenet.estimators.base import Evidence
@@ -14,8 +17,15 @@ _MAX_PIECE_SAMPLES = 1 << 20
 _MAX_UNHEARD_SHARE = 0.9
 
 
+class _Sums(NamedTuple):
+    cues: Evidence
+    evidence: Evidence
+    level: float
+    """The RMS of the loudest piece so far, which has the weight 1."""
+
+
 class WholeRecording:
-    """Adds up the evidence of a recording's pieces."""
+    """Adds up the evidence of a recording's pieces, each in proportion to its amplitude."""
 
     def __init__(self, model: DelayModel) -> None:
         self._model, search = model, model.search
@@ -23,7 +33,7 @@ class WholeRecording:
         self._piece = round(max(piece, 8 * search.max_delay * search.rate))
         # Looking a second ahead keeps the last piece from being a stub.
         self._framer = Framer(self._piece + round(search.rate), self._piece)
-        self._sums: tuple[Evidence, Evidence] | None = None
+        self._sums = _Sums((), (), 0.0)
 
     def push(self, block: Tensor) -> None:
         """Take `(2, time)`."""
@@ -33,7 +43,7 @@ class WholeRecording:
 
     def result(self) -> DelayResult:
         """The answer for all that has been pushed so far."""
-        cue_sums, evidence = self._with(self._framer.rest())
+        cue_sums, evidence, _ = self._with(self._framer.rest())
         cues = Cues(cue_sums, self._model.search)
         estimate = self._model.conclude(evidence, cues)
         at_limit = bool(estimate.at_limit)
@@ -41,15 +51,17 @@ class WholeRecording:
         warnings = tuple(self._warnings(cues, at_limit))
         return DelayResult(delay, float(estimate.confidence), at_limit, warnings)
 
-    def _with(self, piece: Tensor) -> tuple[Evidence, Evidence]:
-        pairs, search = normalize(piece[None]), self._model.search
+    def _with(self, piece: Tensor) -> _Sums:
+        pairs, search, earlier = normalize(piece[None]), self._model.search, self._sums
         own = gather_cues(pairs, search)
-        if self._sums and not Cues(own, search).heard:
-            return self._sums
-        earlier = self._sums if self._sums and Cues(self._sums[0], search).heard else None
-        cue_sums = _add(own, earlier[0]) if earlier else own
+        # Normalising would let an hour of faint hum outvote a minute of speech.
+        levels = ((piece - piece.mean(-1, keepdim=True)) * pairs[0]).mean(-1).abs().tolist()
+        level = math.sqrt(math.prod(levels)) * bool(Cues(own, search).heard)
+        loudest = max(level, earlier.level)
+        weights = (level / loudest, earlier.level / loudest) if loudest else (1.0, 0.0)
+        cue_sums = _mix(own, earlier.cues, weights)
         evidence = self._model.gather(piece[None], pairs, Cues(cue_sums, search))
-        return cue_sums, _add(evidence, earlier[1]) if earlier else evidence
+        return _Sums(cue_sums, _mix(evidence, earlier.evidence, weights), loudest)
 
     def _warnings(self, cues: Cues, at_limit: bool) -> list[str]:
         if not cues.heard:
@@ -72,5 +84,7 @@ class WholeRecording:
         return warnings
 
 
-def _add(first: Evidence, second: Evidence) -> Evidence:
-    return tuple(a + b for a, b in zip(first, second, strict=True))
+def _mix(new: Evidence, old: Evidence, weights: tuple[float, float]) -> Evidence:
+    if not weights[1]:
+        return new
+    return tuple(weights[0] * a + weights[1] * b for a, b in zip(new, old, strict=True))

@@ -41,11 +41,11 @@ class Windows:
         pairs, search = normalize(windows), self._model.search
         sums = gather_cues(pairs, search)
         # Polarity is a matter of wiring, so it is judged on everything heard so far.
-        running = tuple(part.double().cumsum(0) for part in sums)
+        running = tuple(part.cpu().double().cumsum(0) for part in sums)
         if self._history:
             running = tuple(a + b for a, b in zip(running, self._history, strict=True))
         self._history = tuple(part[-1:] for part in running)
-        inverted = Cues(tuple(part.float() for part in running), search).inverted
+        inverted = Cues(tuple(part.float().to(pairs.device) for part in running), search).inverted
         cues = Cues(sums, search, inverted)
         delays, confidences, limits, scores, _ = self._model.conclude(
             self._model.gather(windows, pairs, cues), cues
@@ -57,6 +57,6 @@ class Windows:
             delay = None if math.isnan(delay) else delay
             if self._tracker:
                 frame = DelayScores(log_probs, scores.step)
-                delay, confidence = self._tracker.update(frame, confidence)
+                delay, confidence = self._tracker.update(frame, confidence) or (delay, confidence)
             answers.append((delay, confidence, at_limit))
         return answers

@@ -112,6 +112,8 @@ def gcc(
     pair = torch.as_tensor(pair)
     if pair.ndim < 2 or pair.shape[-2] != 2 or not max_delay > 0:
         raise TdenetError(f"gcc needs (..., 2, time) and max_delay > 0, got {tuple(pair.shape)}")
+    if band and not band[0] < min(band[1], rate / 2):
+        raise TdenetError(f"the band {band} holds no frequency below half of the rate")
     size, reach = frame_size(rate, max_delay), math.ceil(max_delay * rate * OVERSAMPLE)
     pair = pair if pair.dtype == torch.float64 else pair.float()
     spectra = stft(normalize(pair), size, size // 2)
@@ -122,15 +124,16 @@ def gcc(
 
 
 def peak_delay(lags: Tensor, curve: Tensor) -> Tensor:
-    """The lag `(...)` at which the result of `gcc` peaks, between its points."""
-    return (peak(curve) - len(lags) // 2) * lags[len(lags) // 2 + 1]
+    """The lag `(...)` at which the result of `gcc` peaks, between its points; NaN for silence."""
+    delay = (peak(curve) - len(lags) // 2) * lags[len(lags) // 2 + 1]
+    return torch.where(curve.abs().amax(-1) > 0, delay, torch.nan)
 
 
 def polish(delay: Tensor, cross: Spectrum, rate: float) -> Tensor:
     """Move `delay` `(batch,)` to the top of the correlation, where that is very near 1.
 
-    `cross` is whitened and normalised. For so clean a sound, Newton's method on the exact curve is more
-    precise than any network, and for all others the delay stays as it is.
+    `cross` is whitened and normalised. For so clean a sound, Newton's method on the exact curve
+    is more precise than any network. For all others the delay stays as it is.
     """
     bins = cross.real.shape[-1]
     omega = torch.arange(bins, device=delay.device).to(delay.dtype) * (math.pi / bins)

@@ -16,7 +16,7 @@ _KAISER_BETA = 9.0
 
 def rate_ratio(rate: float, new_rate: float) -> Fraction:
     """The ratio that `resample` applies: exact for the usual rates, else within 0.1 %."""
-    return Fraction(new_rate / rate).limit_denominator(1000)
+    return Fraction(float(new_rate) / float(rate)).limit_denominator(1000)
 
 
 @lru_cache(maxsize=16)

@@ -52,7 +52,7 @@ def calibrate(
     estimator = load_estimator(method)
     if not hasattr(estimator, "kind"):
         raise TdenetError(f"{method}: calibrate the model file, and then export it again")
-    _, held_out = open_library(data, sounds, noise, held_out=0.1)
+    _, held_out = open_library(data, sounds, noise, held_out=0.1, downmix=True)
     fit_calibration(estimator, held_out, _ROOMS, batches)
     return save_estimator(estimator, out)
 
@@ -64,8 +64,6 @@ def fit_calibration(
     features, right = map(
         torch.cat, zip(*_outcomes(estimator, library, rooms, batches), strict=True)
     )
-    if not len(right):
-        raise TdenetError("calibration needs mono audio: stereo has no known delay")
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(0)
         calibration = Calibration().requires_grad_(True)

@@ -1,5 +1,6 @@
 """Saving a run as it goes, and showing how far it is."""
 
+import math
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,7 @@ from tdenet.estimators.loading import read_checkpoint
 from tdenet.estimators.model_file import save_estimator
 from tdenet.io.atomic import atomic_path, remove_partial_files, write_text
 from tdenet.io.progress import progress_bar
-from tdenet.training.module import DelayModule
+from tdenet.training.module import DelayModule, diverged
 
 MODEL_NAME, CHECKPOINT_NAME, RECIPE_NAME = "model.safetensors", "last.ckpt", "logs/recipe.yaml"
 UNFINISHED_NAME = ".no-checkpoint-yet"
@@ -50,16 +51,17 @@ class SaveRun(pl.Callback):
     def on_validation_end(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
         assert isinstance(module, DelayModule)
         loss = float(trainer.callback_metrics["val_loss"])
+        if not math.isfinite(loss):
+            raise diverged(trainer.global_step)
         if loss < self._best:
             self._best = loss
             progress = {"steps": trainer.global_step, "minutes": round(module.seconds / 60, 1)}
             module.estimator.provenance |= {**progress, "val_loss": round(loss, 4)}
             if trainer.is_global_zero:
                 save_estimator(module.estimator, self._out / MODEL_NAME)
-        if all(weight.isfinite().all() for weight in module.parameters()):
-            trainer.save_checkpoint(self._out / CHECKPOINT_NAME, weights_only=False)
-            if trainer.is_global_zero:
-                (self._out / UNFINISHED_NAME).unlink(missing_ok=True)
+        trainer.save_checkpoint(self._out / CHECKPOINT_NAME, weights_only=False)
+        if trainer.is_global_zero:
+            (self._out / UNFINISHED_NAME).unlink(missing_ok=True)
 
     def state_dict(self) -> dict[str, Any]:
         return {"best": self._best}

@@ -19,6 +19,13 @@ from tdenet.training.muon import MuonAdamW
 from tdenet.training.recipe import Recipe
 
 
+def diverged(step: int) -> TdenetError:
+    return TdenetError(
+        f"the loss is not finite at step {step}; the last good model is kept. "
+        "Try a lower optimizer.lr"
+    )
+
+
 class DelayModule(pl.LightningModule):
     """Trains until the steps or the minutes of the recipe run out, whichever comes first."""
 
@@ -65,10 +72,7 @@ class DelayModule(pl.LightningModule):
         loss: Tensor = self.loss(self.estimator, batch)
         # All ranks must stop together, or the others would wait for this one's gradients.
         if not self.trainer.strategy.reduce_boolean_decision(bool(loss.isfinite())):
-            raise TdenetError(
-                f"the loss is not finite at step {self.global_step}; the last good "
-                "model is kept. Try a lower optimizer.lr"
-            )
+            raise diverged(self.global_step)
         self.log("train_loss", loss, batch_size=1)
         self.log("lr", self.trainer.optimizers[0].param_groups[0]["lr"], batch_size=1)
         # A batch of a few long clips gives a noisier gradient, and so a shorter step.
@@ -93,6 +97,7 @@ class DelayModule(pl.LightningModule):
         checkpoint[EMBEDDED_MODEL] = torch.frombuffer(content, dtype=torch.uint8)
         checkpoint["tdenet_format_version"] = CHECKPOINT_VERSION
         checkpoint["tdenet_recipe"] = self.recipe.model_dump(mode="json")
+        checkpoint["tdenet_audio"] = self.estimator.provenance.get("audio_fingerprints")
         checkpoint["tdenet_seconds"] = self.seconds
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:

@@ -1,27 +1,29 @@
 """One call from a recipe and folders of audio to a model file."""
 
 import logging
+import signal
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
+import pytorch_lightning as pl
 import torch
+from pytorch_lightning.utilities.exceptions import SIGTERMException
 
 from tdenet.data.library import Folders, Library, open_library
 from tdenet.errors import RecipeError, TdenetError
 from tdenet.estimators import Estimator, LearnedEstimator, load_estimator, save_estimator
-from tdenet.estimators.loading import method_path, read_checkpoint
+from tdenet.estimators.loading import method_path
 from tdenet.io.atomic import StrPath, check_output
 from tdenet.training.calibration import fit_calibration
 from tdenet.training.callbacks import (
-    CHECKPOINT_NAME,
     MODEL_NAME,
-    UNFINISHED_NAME,
 )
 from tdenet.training.datamodule import AudioData
 from tdenet.training.losses import Loss
 from tdenet.training.module import DelayModule
 from tdenet.training.recipe import Recipe, load_recipe
+from tdenet.training.resume import earlier_run
 from tdenet.training.trainer import open_trainer
 
 log = logging.getLogger(__name__)
@@ -56,7 +58,8 @@ def train(
     """
     limit = [] if max_minutes is None else [f"trainer.max_minutes={max_minutes}"]
     settings, out = _affordable(load_recipe(recipe, [*overrides, *limit])), Path(out)
-    checkpoint = _checkpoint_to_resume(out, settings)
+    if settings.init:
+        check_output(out / MODEL_NAME, [method_path(settings.init)])
     torch.manual_seed(settings.seed)
     module = _module(settings, str(recipe))
     training, validation = open_library(
@@ -68,17 +71,29 @@ def train(
         min_duration=settings.data.min_file_seconds,
     )
     module.estimator.provenance = _provenance(settings, module.estimator, training)
+    earlier = earlier_run(out, settings, module.estimator.provenance["audio_fingerprints"])
     with open_trainer(settings, out) as trainer:
-        trainer.fit(module, AudioData(settings, training, validation), ckpt_path=checkpoint)
+        if not earlier.is_finished:
+            _fit(trainer, module, AudioData(settings, training, validation), earlier.checkpoint)
         if trainer.is_global_zero:
             _finish(out / MODEL_NAME, settings, validation, trainer.strategy.root_device)
     return out / MODEL_NAME
 
 
+def _fit(
+    trainer: pl.Trainer, module: DelayModule, data: AudioData, checkpoint: Path | None
+) -> None:
+    try:
+        trainer.fit(module, data, ckpt_path=checkpoint)
+    except SIGTERMException as error:  # Lightning would exit with status 0, as if all were done.
+        log.warning("stopped at step %d; run the same command to resume", trainer.global_step)
+        raise SystemExit(128 + signal.SIGTERM) from error
+
+
 def _finish(model: Path, recipe: Recipe, validation: Library, device: torch.device) -> None:
     """Calibrate the best model, if there is mono audio to place in rooms."""
     if not model.exists():
-        raise TdenetError(f"{model.parent}: the run gave no model with a finite validation loss")
+        raise TdenetError(f"{model.parent}: the run has ended, and its {model.name} is gone")
     if (batches := recipe.trainer.calibration_batches) and validation.main.has_mono:
         best = load_estimator(model).to(device)
         fit_calibration(best, validation, recipe.data.rooms, batches)
@@ -97,33 +112,13 @@ def _affordable(recipe: Recipe) -> Recipe:
     return Recipe.parse(values)
 
 
-def _checkpoint_to_resume(out: Path, recipe: Recipe) -> Path | None:
-    checkpoint = out / CHECKPOINT_NAME
-    if recipe.init:
-        check_output(out / MODEL_NAME, [method_path(recipe.init)])
-    if not checkpoint.exists():
-        if (out / MODEL_NAME).exists() and not (out / UNFINISHED_NAME).exists():
-            raise TdenetError(f"{out}: holds a model and no checkpoint; choose another folder")
-        return None
-    try:
-        earlier = read_checkpoint(checkpoint)["tdenet_recipe"]
-    except TdenetError as error:
-        raise TdenetError(f"{checkpoint}: {error}") from error
-    before, now = _identity(Recipe.parse(earlier)), _identity(recipe)
-    if changed := [key for key in now if before[key] != now[key]]:
-        raise TdenetError(f"{out}: holds a run with another {changed[0]}; choose another folder")
-    log.info("resuming from %s", checkpoint)
-    return checkpoint
-
-
-def _identity(recipe: Recipe) -> dict[str, Any]:
-    """The recipe less what may change on a resume: the limits, and what depends on them."""
-    return recipe.model_dump(exclude={"trainer": True, "data": {"rooms": {"count"}}})
-
-
 def _module(recipe: Recipe, name: str) -> DelayModule:
     try:
         estimator = load_estimator(recipe.init) if recipe.init else Estimator.build(recipe.model)
+        if recipe.init and recipe.model:
+            wanted = Estimator.build(estimator.config() | recipe.model).config()
+            if wanted != estimator.config():
+                raise TdenetError(f"model must match that of init, which is {estimator.config()}")
         loss = Loss.build(recipe.loss)
     except TdenetError as error:
         raise RecipeError(f"{name}: {error}") from error
@@ -136,8 +131,10 @@ def _module(recipe: Recipe, name: str) -> DelayModule:
 
 
 def _provenance(recipe: Recipe, estimator: Estimator, library: Library) -> dict[str, Any]:
-    minutes = {
-        part: round(corpus.duration / 60, 1) for part, corpus in vars(library).items() if corpus
+    corpora = {part: corpus for part, corpus in vars(library).items() if corpus}
+    return {
+        "recipe": recipe.model_dump(mode="json"),
+        "audio_minutes": {part: round(corpus.duration / 60, 1) for part, corpus in corpora.items()},
+        "audio_fingerprints": {part: corpus.fingerprint for part, corpus in corpora.items()},
+        **({"fine_tuned_from": estimator.provenance} if recipe.init else {}),
     }
-    parent = {"fine_tuned_from": estimator.provenance} if recipe.init else {}
-    return {"recipe": recipe.model_dump(mode="json"), "audio_minutes": minutes, **parent}

@@ -22,7 +22,9 @@ from tdenet.training.recipe import Recipe, TrainerSettings
 def open_trainer(recipe: Recipe, out: Path) -> Iterator[pl.Trainer]:
     """A trainer that writes to `out`. With wandb, the model is logged when the block ends."""
     settings = recipe.trainer
-    stop = EarlyStopping("val_loss", patience=settings.patience, check_on_train_epoch_end=False)
+    stop = EarlyStopping(
+        "val_loss", patience=settings.patience, check_finite=False, check_on_train_epoch_end=False
+    )
     callbacks: list[pl.Callback] = [stop, ShowProgress(), SaveRun(out)]
     loggers: list[Logger] = [CSVLogger(out, name="logs")]
     with warnings.catch_warnings():

@@ -12,10 +12,10 @@ from tests.signals import delayed_pair
 SAMPLES = Path(__file__).parent
 PAIR = delayed_pair(3e-4, seconds=0.1, snr_db=0)
 ANSWERS = {
-    "checkpoint-v1.ckpt": (-0.0359, 0.0659),
+    "checkpoint-v1.ckpt": (-0.0345, 0.0648),
     "export-v1.onnx": (0.2928, 0.7665),
     "export-v1.pt2": (0.2983, 0.999),
-    "pairnet-v1.safetensors": (-0.0359, 0.0374),
+    "pairnet-v1.safetensors": (-0.0345, 0.0127),
     "stereocrw-v1.safetensors": (0.2981, 0.9983),
 }
 PUBLIC = {

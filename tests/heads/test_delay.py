@@ -42,7 +42,7 @@ def test_an_unknown_decoding_is_refused():
 
 def test_the_tracker_ignores_a_stray_frame_holds_through_a_pause_and_follows_a_jump():
     tracker = Tracker(hop=0.1)
-    assert tracker.update(gaussian(0, 1), 0.05) == (None, 0.0)
+    assert tracker.update(gaussian(0, 1), 0.05) is None
     for _ in range(5):
         delay, sure = tracker.update(gaussian(4e-4, 3e-5), 0.9)
     assert tracker.update(gaussian(-8e-4, 3e-5), 0.6)[0] == pytest.approx(4e-4, abs=3e-5)

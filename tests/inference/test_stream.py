@@ -4,7 +4,7 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from tdenet import DelayStream, estimate_delay, load_estimator
+from tdenet import AudioError, DelayStream, estimate_delay, load_estimator
 from tdenet.inference.framing import Framer
 from tests.signals import delayed_pair
 
@@ -89,3 +89,16 @@ def test_the_tracker_beats_single_frames_on_a_moving_source_and_holds_in_a_pause
     assert errors[1] < errors[0]
     assert raw[-1].delay is None
     assert tracked[-1].delay == tracked[59].delay
+
+
+@pytest.mark.parametrize("method", ["gcc-phat", "pairnet"])
+@pytest.mark.parametrize("start", [2, 40])
+def test_a_faint_background_does_not_outvote_the_sound(method, start):
+    pair = 1e-3 * delayed_pair(-5e-4, seconds=50, seed=1)
+    pair[:, start * 16_000 :][:, :48_000] += delayed_pair(3e-4, seconds=3)
+    assert estimate_delay(pair, 16_000, method=method).delay == pytest.approx(3e-4, abs=1e-5)
+
+
+def test_blocks_in_a_drivers_layout_are_refused():
+    with pytest.raises(AudioError, match="transposed"):
+        DelayStream(16_000).push(np.ones((256, 2)))

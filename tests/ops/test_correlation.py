@@ -74,6 +74,7 @@ def test_silence_gives_finite_values_and_gradients():
     pair = torch.zeros(2, 1000, requires_grad=True)
     curve = gcc(pair, 16_000, 1e-3)[1]
     curve.sum().backward()
+    assert peak_delay(*gcc(pair, 16_000, 1e-3)).isnan()
     assert curve.isfinite().all() and pair.grad.isfinite().all()
 
 

@@ -1,3 +1,5 @@
+import signal
+
 import pytest
 import torch
 
@@ -67,8 +69,10 @@ def test_an_interrupted_run_ends_with_the_weights_of_an_unbroken_one(
 
 def test_another_recipe_does_not_overwrite_a_run(voices, tiny, tmp_path):
     before = train("stereocrw", voices, tmp_path, overrides=tiny).read_bytes()
-    with pytest.raises(TdenetError, match="holds a run with another seed"):
+    with pytest.raises(TdenetError, match="different seed settings"):
         train("stereocrw", voices, tmp_path, overrides=[*tiny, "seed=1"])
+    with pytest.raises(TdenetError, match="different audio"):
+        train("stereocrw", voices / "speaker0", tmp_path, overrides=tiny)
     assert (tmp_path / "model.safetensors").read_bytes() == before
 
 
@@ -80,8 +84,9 @@ def test_a_time_limit_ends_the_run_with_a_model(voices, tiny, tmp_path):
 
 def test_a_run_that_stops_improving_stops_early(voices, tiny, tmp_path):
     stuck = ["optimizer.lr=1e-30", "trainer.max_steps=300", "trainer.patience=2"]
-    train("stereocrw", voices, tmp_path, overrides=[*tiny, *stuck])
-    assert read_checkpoint(tmp_path / "last.ckpt")["global_step"] == 9
+    for _ in range(2):
+        train("stereocrw", voices, tmp_path, overrides=[*tiny, *stuck])
+        assert read_checkpoint(tmp_path / "last.ckpt")["global_step"] == 9
 
 
 def test_a_non_finite_loss_stops_the_run_and_keeps_the_last_good_model(
@@ -108,3 +113,30 @@ def test_adapting_to_stereo_starts_from_the_shipped_model(tiny, tmp_path):
     assert 0 < max((adapted[name] - shipped[name]).abs().max() for name in shipped) < 0.02
     with pytest.raises(TdenetError, match="needs mono audio"):
         train("pairnet-supervised", tmp_path / "audio", tmp_path / "labels", overrides=tiny)
+
+
+def test_a_terminated_run_does_not_pass_for_a_finished_one(voices, tiny, tmp_path, monkeypatch):
+    monkeypatch.setattr(
+        DelayModule, "on_before_backward", lambda *_: signal.raise_signal(signal.SIGTERM)
+    )
+    with pytest.raises(SystemExit, match="143"):
+        train("stereocrw", voices, tmp_path, overrides=tiny)
+
+
+def test_a_non_finite_validation_loss_is_an_error(voices, tiny, tmp_path, monkeypatch):
+    monkeypatch.setattr(
+        DelayModule,
+        "validation_step",
+        lambda self, *_: self.log("val_loss", torch.nan, batch_size=1),
+    )
+    with pytest.raises(TdenetError, match="not finite at step 3"):
+        train("stereocrw", voices, tmp_path, overrides=tiny)
+    assert not (tmp_path / "last.ckpt").exists()
+
+
+@pytest.mark.parametrize(
+    ("change", "message"), [("chanels", "did you mean"), ("channels", "must match")]
+)
+def test_model_settings_are_not_ignored_when_fine_tuning(voices, tiny, tmp_path, change, message):
+    with pytest.raises(TdenetError, match=message):
+        train("adapt", voices, tmp_path, overrides=[*tiny, f"model.{change}=3"])
