@@ -12,6 +12,7 @@ from tdenet.data import RATE
 from tdenet.data.augment import AugmentSettings
 from tdenet.data.batches import Batches, BatchSettings
 from tdenet.data.library import Folders, Library, open_library
+from tdenet.data.ranges import log_uniform
 from tdenet.data.rooms import RoomSettings
 from tdenet.errors import TdenetError
 from tdenet.estimators import Estimator, load_estimator, save_estimator
@@ -20,6 +21,8 @@ from tdenet.estimators.loading import method_path
 from tdenet.inference.model import DelayModel
 from tdenet.io.atomic import StrPath, check_output
 from tdenet.io.progress import track
+from tdenet.ops.filters import fractional_delay
+from tdenet.ops.spectra import normalize
 from tdenet.scores import DEFAULT_MAX_DELAY, TOLERANCE, Search
 
 _ROOMS = RoomSettings(count=2000, rt60=(0.06, 0.9), rare_share=0.15, heads=0.2)
@@ -34,7 +37,7 @@ _AUGMENT = AugmentSettings(
     mismatch=0.3,
     band_limit=0.1,
 )
-_WIDE_SEARCH, _WIDE_SHARE = 0.02, 0.08
+_WIDE_SEARCHES, _WIDE_SHARE = (0.003, 0.003, 0.01, 0.05), 0.15
 _DECAY = 1.0
 
 
@@ -101,8 +104,14 @@ def _outcomes(
     batches, rng = Batches(settings, library, seed=2), np.random.default_rng(0)
     for number in track(range(count), "Calibrating"):
         batch = batches[number]
-        clips, truth = _add_ambiguous(batch.clips.flatten(0, 1), batch.clip_delays().flatten(), rng)
-        max_delay = _WIDE_SEARCH if rng.random() < _WIDE_SHARE else DEFAULT_MAX_DELAY
+        clips, truth = batch.clips.flatten(0, 1), batch.clip_delays().flatten()
+        max_delay = rng.choice(_WIDE_SEARCHES) if rng.random() < _WIDE_SHARE else DEFAULT_MAX_DELAY
+        reach = min(max_delay, clips.shape[-1] / RATE / 8)
+        delays = rng.uniform(-reach, reach, 3)
+        makers = (_ambiguous, _anechoic, _anechoic)
+        extras = [make(batch.clean, delay, rng) for make, delay in zip(makers, delays, strict=True)]
+        clips = torch.cat([clips, torch.stack(extras)])
+        truth = torch.cat([truth, torch.from_numpy(delays).float()])
         model = DelayModel(estimator, Search(RATE, max_delay))
         with torch.no_grad():
             estimates = model(clips.to(model.device))
@@ -110,17 +119,31 @@ def _outcomes(
         yield estimates.features.cpu()[error.isfinite()], error[error.isfinite()] <= TOLERANCE
 
 
-def _add_ambiguous(clips: Tensor, truth: Tensor, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
-    """Add a clip whose delay cannot be known: unrelated channels, or a tone at any delay."""
-    delay = rng.uniform(-DEFAULT_MAX_DELAY, DEFAULT_MAX_DELAY)
-    noise = torch.from_numpy(rng.standard_normal(clips.shape[1:], np.float32))
+def _ambiguous(clips: Tensor, delay: float, rng: np.random.Generator) -> Tensor:
+    """A clip like one of `clips` whose delay cannot be known: unrelated channels, or a tone."""
+    noise = _noise(clips.shape[-1], rng)
     match rng.integers(4):
         case 0:
-            extra = noise
+            return noise
         case 1:
-            extra = torch.stack([clips[0, 0], clips[-1, 1]])
+            return torch.stack([clips[0, 0, 0], clips[-1, 0, 1]])
         case _:
-            time = np.arange(clips.shape[-1]) / RATE + rng.random() - np.array([[0], [delay]])
-            tone = np.sin(2 * np.pi * np.exp(rng.uniform(np.log(200), np.log(7000))) * time)
-            extra = torch.from_numpy(tone).float() + noise * 10 ** rng.uniform(-6, -0.5)
-    return torch.cat([clips, extra[None]]), F.pad(truth, (0, 1), value=delay)
+            return _tone(clips.shape[-1], delay, rng) + noise * 10 ** rng.uniform(-6, -0.5)
+
+
+def _anechoic(clips: Tensor, delay: float, rng: np.random.Generator) -> Tensor:
+    """A plain delayed copy anywhere in the search, which rooms never give; at times under a hum."""
+    length = clips.shape[-1]
+    source = _noise(length, rng)[0] if rng.random() < 0.6 else normalize(clips[-1, -1, 0])
+    pair = torch.stack([source, fractional_delay(source, delay * RATE)])
+    pair += _noise(length, rng) * 10 ** (-rng.choice([rng.uniform(-15, 30), 90]) / 20)
+    return pair + _tone(length, 0, rng) * 10 ** rng.uniform(0, 1.7) * (rng.random() < 0.15)
+
+
+def _noise(length: int, rng: np.random.Generator) -> Tensor:
+    return torch.from_numpy(rng.standard_normal((2, length), np.float32))
+
+
+def _tone(length: int, delay: float, rng: np.random.Generator) -> Tensor:
+    time = np.arange(length) / RATE + rng.random() - np.array([[0], [delay]])
+    return torch.from_numpy(np.sin(2 * np.pi * log_uniform(rng, 200, 7000) * time)).float()

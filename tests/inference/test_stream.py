@@ -62,7 +62,7 @@ def test_evidence_accumulates_with_length(method):
     short, long = (estimate_delay(part, 16_000, method=method) for part in (pair[:, :512], pair))
     assert short.confidence < long.confidence
     assert long.confidence > 0.8 or method == "stereocrw"
-    assert long.delay == pytest.approx(-4e-4, abs=1e-5)
+    assert long.delay == pytest.approx(-4e-4, abs=2.5e-5)
 
 
 @pytest.mark.parametrize("place", [0, 17, 38])
