@@ -12,7 +12,7 @@ import soundfile
 from tdenet.errors import AudioError, TdenetError
 from tdenet.io.atomic import StrPath, atomic_path
 from tdenet.io.decoder import Decoder, Samples
-from tdenet.io.media import MediaDecoder
+from tdenet.io.media import MediaDecoder, UnknownFormatError
 from tdenet.io.pcm import PcmDecoder
 
 MIN_RATE, MAX_RATE = 1_000, 768_000
@@ -85,8 +85,15 @@ def _open_decoder(file: BinaryIO) -> Decoder:
         return MediaDecoder(file)
     if not file.read(1):
         raise AudioError("is empty: the file has no bytes")
-    file.seek(0)
-    return PcmDecoder.open(file) or MediaDecoder(file)
+    if decoder := PcmDecoder.open(file):
+        return decoder
+    try:
+        return MediaDecoder(file)
+    except UnknownFormatError:
+        # FFmpeg rejects Vorbis files with a malformed tag, which players and libsndfile accept.
+        if decoder := PcmDecoder.open(file, signatures=(b"OggS",)):
+            return decoder
+        raise
 
 
 def check_rate(rate: float) -> None:

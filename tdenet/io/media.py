@@ -21,6 +21,10 @@ _PADDING_S = 0.2  # Encoder delay and padding make honest files differ from thei
 _PREROLL_S = 0.3  # Lossy decoders need a few frames to settle after a seek.
 
 
+class UnknownFormatError(AudioError):
+    """FFmpeg could not even open the file."""
+
+
 class _Unnamed:
     """A file without its name, so that FFmpeg tells the format by content alone."""
 
@@ -53,7 +57,7 @@ class MediaDecoder:
                 _Unnamed(file), "r", container_options=options, metadata_errors="ignore"
             )
         except av.FFmpegError as error:
-            raise AudioError("not a known audio or video format, or truncated") from error
+            raise UnknownFormatError("not a known audio or video format, or truncated") from error
         if not self._container.streams.audio:
             raise AudioError("has no sound track")
         self._stream = self._container.streams.audio[0]

@@ -27,11 +27,14 @@ class PcmDecoder:
         self._check_header(head)
 
     @classmethod
-    def open(cls, file: BinaryIO) -> "PcmDecoder | None":
+    def open(
+        cls, file: BinaryIO, signatures: tuple[bytes, ...] = _SIGNATURES
+    ) -> "PcmDecoder | None":
         """Open `file`, or return None if libsndfile cannot read it or cannot tell its length."""
+        file.seek(0)
         head = file.read(1024)
         file.seek(0)
-        if not head.startswith(_SIGNATURES):
+        if not head.startswith(signatures):
             return None
         try:
             sound = soundfile.SoundFile(file)

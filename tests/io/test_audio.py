@@ -1,6 +1,7 @@
 import contextlib
 import tracemalloc
 
+import av
 import numpy as np
 import pytest
 from hypothesis import given
@@ -148,3 +149,14 @@ def test_finding_audio_skips_hidden_files_and_survives_loops(tmp_path):
     assert find_audio(tmp_path) == [tmp_path / "a/2.flac", tmp_path / "b/1.WAV"]
     with pytest.raises(TdenetError, match="no such folder"):
         find_audio(tmp_path / "missing")
+
+
+def test_a_vorbis_file_that_ffmpeg_rejects_is_still_read(files, monkeypatch):
+    def reject(*arguments, **options):
+        raise av.InvalidDataError(1, "malformed tag")
+
+    expected, _ = read_audio(files["vorbis.ogg"])
+    monkeypatch.setattr(av, "open", reject)
+    np.testing.assert_allclose(
+        read_audio(files["vorbis.ogg"])[0][:, :99_000], expected[:, :99_000], atol=1e-4
+    )
