@@ -68,7 +68,8 @@ class PcmDecoder:
                 yield block.T
         except soundfile.LibsndfileError as error:
             raise AudioError(f"truncated or damaged after {position / self.rate:.3f} s") from error
-        if position < self._sound.frames:
+        # An Ogg file's length is only that of its last page, and may be a few samples out.
+        if position < self._sound.frames and self._sound.format != "OGG":
             raise truncated(position / self.rate, self._sound.frames / self.rate)
 
     def close(self) -> None:
