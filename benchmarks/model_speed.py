@@ -4,7 +4,6 @@ import functools
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated
 
 import onnxruntime
 import torch
@@ -20,15 +19,7 @@ RATE, LENGTH, CLIPS = 16_000, 1152, 512
 
 
 @torch.no_grad()
-def main(
-    method: str = "pairnet",
-    threads: int = 1,
-    batch: int = 64,
-    rounds: int = 5,
-    compiled: Annotated[
-        bool, typer.Option(help="Also torch.compile; needs a C++ compiler.")
-    ] = True,
-) -> None:
+def main(method: str = "pairnet", threads: int = 1, batch: int = 64, rounds: int = 5) -> None:
     torch.set_num_threads(threads)
     clips = torch.randn(CLIPS, 2, LENGTH)
     paper = DelayModel(StereoCRW(encoder={"kind": "resnet9"}, readout="votes"), Search(RATE)).eval()
@@ -56,8 +47,6 @@ def main(
         "ONNX Runtime, one frame": (onnx, 1, 32),
         "DelayStream, one frame": (lambda part: stream.push(part[0]), 1, 32),
     }
-    if compiled:
-        engines["torch.compile, batched"] = (torch.compile(model, dynamic=False), batch, CLIPS)
     times = race(
         {name: functools.partial(repeat, *engine) for name, engine in engines.items()}, rounds
     )

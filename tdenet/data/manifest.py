@@ -137,8 +137,9 @@ def _probe(path: Path) -> tuple[float, int, Fault]:
             samples, is_heard, is_varied = 0, False, reader.channels == 1
             for block in reader.blocks():
                 samples += block.shape[1]
-                is_heard = is_heard or bool(np.ptp(block[:2], axis=1).max() > _SILENCE)
-                is_varied = is_varied or bool(np.abs(block[0] - block[1]).max() > _SILENCE)
+                pair = np.ascontiguousarray(block[:2])  # Interleaved rows reduce many times slower.
+                is_heard = is_heard or bool(np.ptp(pair, axis=1).max() > _SILENCE)
+                is_varied = is_varied or bool(np.abs(pair[0] - pair[1]).max() > _SILENCE)
                 if is_heard and is_varied and reader.duration and samples > _PROBE_S * reader.rate:
                     return reader.duration, reader.channels, Fault.NONE
     except AudioError:

@@ -10,7 +10,7 @@ from tdenet.errors import AudioError
 from tdenet.io.decoder import Samples, truncated
 
 _SIGNATURES = (b"RIFF", b"RIFX", b"RF64", b"riff", b"FORM", b"NIST", b"fLaC", b".snd")
-_BLOCK = 1 << 16
+_BLOCK = 1 << 14
 # Programs that write to a pipe cannot know the size, and put 0 or nearly 2 or 4 GiB.
 _PLACEHOLDER_SIZE = 0x7F000000
 _UNKNOWN_FRAMES = 1 << 62
