@@ -11,7 +11,7 @@ from benchmarks.common import print_table, race
 from tdenet.ops import fractional_delay, gcc, peak_delay
 
 RATE = 16_000
-INTERPOLATIONS = (1, 2, 4, 8, 16, 32, 64, 128, 256)
+INTERPOLATIONS = (1, 2, 4, 8, 16, 32, 64, 128)
 
 
 def main(batch: int = 128, length: int = 1152, snr_db: float = 30, rounds: int = 7) -> None:

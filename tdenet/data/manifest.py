@@ -69,7 +69,7 @@ class Manifest:
         The split depends on names alone. A lone file serves both sides.
         """
         keys = self.groups
-        if len(np.unique(keys)) < _MIN_GROUPS:
+        if len(np.unique(keys)) < min(_MIN_GROUPS, 1 / share):
             keys = np.array([_hash(self.path(row).name) for row in range(len(self))]) ^ self.groups
         ranked = np.unique(keys)
         held = keys <= ranked[max(round(len(ranked) * share), 1) - 1]

@@ -12,6 +12,7 @@ import soundfile
 from tdenet.errors import AudioError, TdenetError
 from tdenet.io.atomic import StrPath, atomic_path
 from tdenet.io.decoder import Decoder, Samples
+from tdenet.io.live import LiveWavDecoder
 from tdenet.io.media import MediaDecoder, UnknownFormatError
 from tdenet.io.pcm import PcmDecoder
 
@@ -82,7 +83,7 @@ class AudioReader:
 
 def _open_decoder(file: BinaryIO) -> Decoder:
     if not file.seekable():
-        return MediaDecoder(file)
+        return LiveWavDecoder.open(file) or MediaDecoder(file)
     if not file.read(1):
         raise AudioError("is empty: the file has no bytes")
     if decoder := PcmDecoder.open(file):

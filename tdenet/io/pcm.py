@@ -12,7 +12,7 @@ from tdenet.io.decoder import Samples, truncated
 _SIGNATURES = (b"RIFF", b"RIFX", b"RF64", b"riff", b"FORM", b"NIST", b"fLaC", b".snd")
 _BLOCK = 1 << 14
 # Programs that write to a pipe cannot know the size, and put 0 or nearly 2 or 4 GiB.
-_PLACEHOLDER_SIZE = 0x7F000000
+PLACEHOLDER_SIZE = 0x7F000000
 _UNKNOWN_FRAMES = 1 << 62
 
 
@@ -51,7 +51,7 @@ class PcmDecoder:
         log = self._sound.extra_info
         if sizes := re.search(r"(?:data|SSND|Data Size) *: (\d+) \(should be (\d+)\)", log):
             promised, present = int(sizes[1]), int(sizes[2])
-            if present + 1 < promised < _PLACEHOLDER_SIZE:
+            if present + 1 < promised < PLACEHOLDER_SIZE:
                 raise truncated(found, found * promised / max(present, 1))
         count = re.search(r"(?:sample_count -i|'ds64' chunk of) (\d+)", head.decode("latin1") + log)
         # Some writers of SPHERE count the samples of all channels together.

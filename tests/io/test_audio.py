@@ -1,4 +1,5 @@
 import contextlib
+import io
 import tracemalloc
 
 import av
@@ -160,3 +161,29 @@ def test_a_vorbis_file_that_ffmpeg_rejects_is_still_read(files, monkeypatch):
     np.testing.assert_allclose(
         read_audio(files["vorbis.ogg"])[0][:, :99_000], expected[:, :99_000], atol=1e-4
     )
+
+
+class Pipe(io.RawIOBase):
+    """Delivers a file in odd pieces, and cannot seek."""
+
+    def __init__(self, content):
+        self._file = io.BytesIO(content)
+
+    def readable(self):
+        return True
+
+    def readinto(self, buffer):
+        return self._file.readinto(memoryview(buffer)[:4099])
+
+
+@pytest.mark.parametrize(
+    "name", ["PCM_U8.wav", "PCM_24.wav", "FLOAT.wav", "ULAW.wav", "extensible.wav", "a.flac"]
+)
+def test_a_pipe_gives_the_samples_of_the_file(files, name):
+    with AudioReader(io.BufferedReader(Pipe(files[name].read_bytes()))) as reader:
+        np.testing.assert_allclose(reader.read(), read_audio(files[name])[0], atol=1e-6)
+
+
+def test_a_pipe_that_breaks_off_is_an_error(files):
+    with pytest.raises(AudioError, match="truncated"):
+        estimate_delay(io.BufferedReader(Pipe(files["PCM_16.wav"].read_bytes()[:50_000])))
