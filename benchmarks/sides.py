@@ -26,8 +26,9 @@ def main(rooms: Path, speech: Path, methods: list[str]) -> None:
     rng, corpus, takes = np.random.default_rng(0), Corpus.for_testing(speech), []
     for path in find_audio(rooms):
         if abs(angle := int(re.search(r"(-?\d+)deg", path.name)[1])) >= MIN_ANGLE:
+            response, _ = read_response(path)
             for _ in range(4):
-                samples, starts = play(corpus, read_response(path)[0], 3, rng)
+                samples, starts = play(corpus, response, 3, rng)
                 takes.append(Take(samples.view, -angle, thin(starts, 3, rng), ""))
     batches = list(cut_clips(takes, Condition(RATE // 2, snr_db=20)))
 

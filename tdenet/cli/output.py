@@ -37,9 +37,12 @@ Noise = Annotated[list[Path] | None, typer.Option(metavar="DIR", help="Backgroun
 
 def printable(text: str) -> str:
     """`text` on one line, with nothing that a terminal would obey or cannot show."""
-    escaped = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+    return _encodable("".join(c if c.isprintable() else ascii(c)[1:-1] for c in text))
+
+
+def _encodable(text: str) -> str:
     encoding = sys.stdout.encoding or "utf-8"
-    return escaped.encode(encoding, "backslashreplace").decode(encoding)
+    return text.encode(encoding, "backslashreplace").decode(encoding)
 
 
 def report(kind: str, message: str) -> None:
@@ -54,9 +57,7 @@ def print_json(record: dict[str, Any]) -> None:
 def print_csv(values: Iterable[object]) -> None:
     from tdenet.io.tables import csv_line
 
-    encoding = sys.stdout.encoding or "utf-8"
-    line = csv_line(values).encode(encoding, "backslashreplace").decode(encoding)
-    print(line, end="", flush=True)
+    print(_encodable(csv_line(values)), end="", flush=True)
 
 
 def print_row(cells: Sequence[str], widths: Sequence[int]) -> None:

@@ -8,21 +8,17 @@ from collections import defaultdict
 from collections.abc import Sequence
 from pathlib import Path
 
-import torch
-
 from tdenet.data import RATE
 from tdenet.data.corpus import Corpus
-from tdenet.errors import AudioError, TdenetError
+from tdenet.errors import TdenetError
 from tdenet.evaluation.labels import published_folder
 from tdenet.evaluation.simulation import check_rt60, simulated_takes
-from tdenet.evaluation.takes import FRAME_HOP, FRAME_SKIP, Take
+from tdenet.evaluation.takes import FRAME_HOP, FRAME_SKIP, Take, read_pair
 from tdenet.io.atomic import StrPath, atomic_path, write_text
-from tdenet.io.audio import read_audio, write_wav
-from tdenet.io.decoder import Samples
+from tdenet.io.audio import write_wav
 from tdenet.io.progress import track
 from tdenet.io.tables import csv_line, read_table
 from tdenet.io.text import read_text
-from tdenet.ops.filters import resample
 
 FORMAT_VERSION = 1
 _PUBLISHED_ROOT = "./data/TDE-Simulation"
@@ -99,11 +95,4 @@ def _take(folder: Path, starts: list[int]) -> Take:
         raise TdenetError(f"{path}: needs JSON with the keys 'itd' and 'Room Dim'") from error
     if not is_readable:
         raise TdenetError(f"{path}: has no finite 'itd', or is from a later release")
-    return Take(functools.partial(_load, folder / "audio.wav"), delay, starts, room)
-
-
-def _load(path: Path) -> Samples:
-    samples, rate = read_audio(path)
-    if len(samples) != 2:
-        raise AudioError(f"{path}: needs 2 channels, and has {len(samples)}")
-    return resample(torch.from_numpy(samples), rate, RATE).numpy()
+    return Take(functools.partial(read_pair, folder / "audio.wav"), delay, starts, room)

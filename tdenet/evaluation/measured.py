@@ -4,26 +4,19 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
-import torch
 
-from tdenet.data import RATE
 from tdenet.data.corpus import Corpus
 from tdenet.data.receivers import direct_delay
-from tdenet.errors import AudioError
-from tdenet.evaluation.takes import Take, play, thin
+from tdenet.evaluation.takes import Take, play, read_pair, thin
 from tdenet.io.atomic import StrPath
-from tdenet.io.audio import find_audio, read_audio
-from tdenet.ops.filters import resample
+from tdenet.io.audio import find_audio
 
 _BEFORE, _AFTER = 16, 40  # The direct sound: 1 ms before the first peak to 2.5 ms after it.
 
 
 def read_response(path: Path) -> tuple[np.ndarray, float]:
     """A response `(2, taps)` at `RATE`, and the delay in seconds of its direct sound."""
-    samples, rate = read_audio(path)
-    if len(samples) != 2:
-        raise AudioError(f"{path}: a room response needs 2 channels, and this has {len(samples)}")
-    response = resample(torch.from_numpy(samples), rate, RATE).numpy()
+    response = read_pair(path)
     envelope = np.abs(response).max(0)
     onset = int(np.argmax(envelope >= 0.5 * envelope.max()))
     return response, direct_delay(response[:, max(onset - _BEFORE, 0) : onset + _AFTER])

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -12,9 +13,11 @@ from torch import Tensor
 
 from tdenet.data import RATE
 from tdenet.data.corpus import Corpus
-from tdenet.errors import TdenetError
+from tdenet.errors import AudioError, TdenetError
+from tdenet.io.audio import read_audio
 from tdenet.io.decoder import Samples
 from tdenet.io.progress import track
+from tdenet.ops.filters import resample
 
 PAPER_LENGTH = 1152
 FRAME_HOP, FRAME_SKIP = RATE // 10, 200
@@ -58,6 +61,14 @@ class Clips(NamedTuple):
     audio: Tensor
     delays: np.ndarray
     takes: np.ndarray
+
+
+def read_pair(path: Path) -> Samples:
+    """A two-channel file as `(2, time)` at `RATE`."""
+    samples, rate = read_audio(path)
+    if len(samples) != 2:
+        raise AudioError(f"{path}: needs 2 channels, and has {len(samples)}")
+    return resample(torch.from_numpy(samples), rate, RATE).numpy()
 
 
 def play(

@@ -24,6 +24,11 @@ _RIVAL_HEIGHT, _RIVAL_DISTANCE_S = 0.6, 1.5e-4
 _TINY = 1e-12
 
 
+def is_heard(pairs: Tensor) -> Tensor:
+    """Whether both channels of each of the normalised `(batch, 2, time)` hold sound."""
+    return pairs.abs().amax(-1).amin(-1) > 0.5
+
+
 def gather_cues(pairs: Tensor, search: Search) -> Evidence:
     """Sums over normalised `(batch, 2, time)` that add up over the pieces of a recording."""
     size = frame_size(search.rate, search.max_delay)
@@ -36,7 +41,7 @@ def gather_cues(pairs: Tensor, search: Search) -> Evidence:
     whitened = torch.stack([(weight * part).sum(1) for part in (*cross, magnitude)], dim=1) * mask
 
     first, second = pairs.unbind(1)
-    heard = (pairs.abs().amax(-1).amin(-1) > 0.5).to(pairs.dtype)
+    heard = is_heard(pairs).to(pairs.dtype)
     difference = (first - second).square().mean(-1).minimum((first + second).square().mean(-1))
     seconds = heard * pairs.shape[-1] / search.rate
     return whitened, plain, heard * magnitude.shape[1], seconds, difference

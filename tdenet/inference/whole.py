@@ -6,7 +6,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from tdenet.estimators.base import Evidence
-from tdenet.inference.cues import Cues, gather_cues
+from tdenet.inference.cues import Cues, gather_cues, is_heard
 from tdenet.inference.framing import Framer
 from tdenet.inference.model import DelayModel
 from tdenet.inference.results import DelayResult
@@ -56,7 +56,7 @@ class WholeRecording:
         own = gather_cues(pairs, search)
         # Normalising would let an hour of faint hum outvote a minute of speech.
         levels = ((piece - piece.mean(-1, keepdim=True)) * pairs[0]).mean(-1).abs().tolist()
-        level = math.sqrt(math.prod(levels)) * bool(Cues(own, search).heard)
+        level = math.sqrt(math.prod(levels)) * bool(is_heard(pairs))
         loudest = max(level, earlier.level)
         weights = (level / loudest, earlier.level / loudest) if loudest else (1.0, 0.0)
         cue_sums = _mix(own, earlier.cues, weights)
