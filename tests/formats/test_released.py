@@ -1,12 +1,12 @@
 """What users stored, and the names that they call, keep working. Never rewrite a sample here."""
 
-import importlib
 from pathlib import Path
 
 import pytest
 import torch
 
 from tdenet import estimate_delay, load_estimator, train
+from tests.formats import interface
 from tests.signals import delayed_pair
 
 SAMPLES = Path(__file__).parent
@@ -17,17 +17,6 @@ ANSWERS = {
     "export-v1.pt2": (0.2983, 0.999),
     "pairnet-v1.safetensors": (-0.0345, 0.0127),
     "stereocrw-v1.safetensors": (0.2981, 0.9983),
-}
-PUBLIC = {
-    "tdenet": "AudioError DelayResult DelayScores DelayStream Frame ModelError RecipeError "
-    "TdenetError calibrate convert_model estimate_delay evaluate evaluate_labels export_model "
-    "load_estimator methods plot_delays read_audio simulate train write_report",
-    "tdenet.ops": "fractional_delay gcc peak_delay resample",
-    "tdenet.estimators": "Estimator Gcc Iid LearnedEstimator PairNet PaperGcc Pgcc StereoCRW "
-    "load_estimator methods save_estimator",
-    "tdenet.estimators.encoders": "Encoder ResNet9 SpectralEncoder WindowEncoder",
-    "tdenet.heads": "DelayHead Tracker",
-    "tdenet.training.losses": "Loss MomentWalk MonoCLR PaperWalk Regression Supervised ZeroNCE",
 }
 
 
@@ -47,8 +36,7 @@ def test_a_stored_checkpoint_resumes(voices, tmp_path):
     assert 0 < max(torch.dist(before[name], after[name], float("inf")) for name in before) < 0.02
 
 
-@pytest.mark.parametrize("module", PUBLIC)
-def test_the_public_names_are_all_there(module):
-    package = importlib.import_module(module)
-    assert sorted(package.__all__) == PUBLIC[module].split()
-    assert all(callable(getattr(package, name)) for name in package.__all__)
+def test_the_public_names_signatures_and_flags_are_those_that_are_pinned():
+    pinned, found = set(interface.PINNED.read_text().splitlines()), interface.facts()
+    assert not pinned - found, "this breaks programs that were written for a release"
+    assert not found - pinned, "if this is meant to be public, pin it"
