@@ -14,8 +14,11 @@ if TYPE_CHECKING:
     from tdenet.evaluation.dataset import simulate
     from tdenet.evaluation.recordings import evaluate_labels
     from tdenet.evaluation.report import write_report
+    from tdenet.evaluation.speaker_set import simulate_speakers
+    from tdenet.evaluation.speakers import evaluate_speakers
     from tdenet.export.graph import export_model
     from tdenet.inference.estimate import estimate_delay
+    from tdenet.inference.overlay import draw_delays
     from tdenet.inference.plot import plot_delays
     from tdenet.inference.results import DelayResult, Frame
     from tdenet.inference.stream import DelayStream
@@ -37,15 +40,18 @@ __all__ = [
     "TdenetError",
     "calibrate",
     "convert_model",
+    "draw_delays",
     "estimate_delay",
     "evaluate",
     "evaluate_labels",
+    "evaluate_speakers",
     "export_model",
     "load_estimator",
     "methods",
     "plot_delays",
     "read_audio",
     "simulate",
+    "simulate_speakers",
     "train",
     "write_report",
 ]
@@ -57,15 +63,18 @@ _HOMES = {
     "Frame": "inference.results",
     "calibrate": "training.calibration",
     "convert_model": "estimators.loading",
+    "draw_delays": "inference.overlay",
     "estimate_delay": "inference.estimate",
     "evaluate": "evaluation.compare",
     "evaluate_labels": "evaluation.recordings",
+    "evaluate_speakers": "evaluation.speakers",
     "export_model": "export.graph",
-    "load_estimator": "estimators",
-    "methods": "estimators",
+    "load_estimator": "estimators.loading",
+    "methods": "estimators.loading",
     "plot_delays": "inference.plot",
     "read_audio": "io.audio",
     "simulate": "evaluation.dataset",
+    "simulate_speakers": "evaluation.speaker_set",
     "train": "training.run",
     "write_report": "evaluation.report",
 }

@@ -29,17 +29,23 @@ def write(path, samples, rate=16_000, **options):
 
 
 def encode(path, pair, rate, codec, *, video=False, **options):
-    """Write stereo through FFmpeg, perhaps after a video track. Without samples, video alone."""
+    """Write stereo through FFmpeg, perhaps after a video track. Without samples, video alone.
+
+    `video` is True for a second of black, or the picture to show.
+    """
+    picture = np.zeros((32, 32, 3), np.uint8) if isinstance(video, bool) else video
+    video = video is not False
     with av.open(str(path), "w", options=options) as container:
         if video:
             pictures = container.add_stream("mpeg4", rate=10)
-            pictures.width = pictures.height = 32
+            pictures.height, pictures.width, _ = picture.shape
+            pictures.bit_rate = 2_000_000
         if pair is not None:
             sound = container.add_stream(codec, rate=rate, layout="stereo")
             sound.bit_rate = 128_000
         if video:
             for _ in range(10):
-                frame = av.VideoFrame.from_ndarray(np.zeros((32, 32, 3), np.uint8), "rgb24")
+                frame = av.VideoFrame.from_ndarray(picture, "rgb24")
                 container.mux(pictures.encode(frame))
             container.mux(pictures.encode(None))
         if pair is not None:

@@ -7,8 +7,9 @@ from typing import Annotated, Any
 
 import typer
 
+import tdenet
 from tdenet.cli import output
-from tdenet.cli.delay_printers import choose_printer
+from tdenet.cli.delay_printers import Subject, choose_printer
 from tdenet.errors import TdenetError
 
 _PLOT_WINDOW = 0.2
@@ -25,6 +26,13 @@ def delay(
             "checkpoint or export."
         ),
     ] = "pairnet",
+    face: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="IMAGE",
+            help="Give this person's delay, by an audio-visual model. May be repeated.",
+        ),
+    ] = None,
     max_delay_ms: output.MaxDelayMs = 1.5,
     window: Annotated[
         float | None, typer.Option(help="Also give a delay for each window, in s.")
@@ -51,6 +59,9 @@ def delay(
     ] = False,
     as_csv: output.Csv = False,
     plot: Annotated[Path | None, typer.Option(metavar="FILE", help="Draw delay over time.")] = None,
+    video: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Copy the video with the delay drawn on it.")
+    ] = None,
 ) -> None:
     """Estimate the delay between two channels.
 
@@ -64,46 +75,63 @@ def delay(
     output.check_device(device)
     if json_frames and window is None:
         raise TdenetError("--json-frames needs --window")
-    framing = _PLOT_WINDOW if plot and window is None else window
+    framing = _PLOT_WINDOW if (plot or video) and window is None else window
     check_options(framing, hop, channels, track)
-    if plot:
-        from tdenet.inference.plot import check_plot, plot_delays
-        from tdenet.io.atomic import check_output
-
-        check_plot(plot, len(files))
-        check_output(plot, [*files, method])
-    estimator = load_estimator(method, **({} if beta is None else {"beta": beta}))
+    faces: list[str | None] = [*dict.fromkeys(face or ())] or [None]
+    _check_outputs(files, faces, method, plot, video)
+    loaded = load_estimator(method) if beta is None else load_estimator(method, beta=beta)
+    estimators = {photo: load_estimator(loaded, face=photo) for photo in faces}
+    estimators[faces[0]].check_face()
     options: dict[str, Any] = {"max_delay": max_delay_ms / 1000, "band": band_hz, "decode": decode}
-    options |= {
-        "window": framing,
-        "hop": hop,
-        "track": track,
-        "channels": channels,
-        "device": device,
-    }
+    options |= {"window": framing, "hop": hop, "track": track, "channels": channels}
 
-    printer = choose_printer(files, as_json, json_frames, as_csv, windowed=window is not None)
+    subjects = [Subject(file, photo) for file in files for photo in faces]
+    printer = choose_printer(subjects, as_json, json_frames, as_csv, windowed=window is not None)
     tracks, failed = {}, False
-    for file in files:
+    for subject in subjects:
+        file, estimator = subject.file, estimators[subject.face]
         # A file's rows wait for its end, since it may yet prove damaged. A stream's cannot.
         is_live = window is not None and (file == "-" or json_frames)
-        on_frame = functools.partial(printer.frame, file) if is_live else None
+        on_frame = functools.partial(printer.frame, subject) if is_live else None
         try:
             source = sys.stdin.buffer if file == "-" else file
-            result = estimate_delay(source, method=estimator, on_frame=on_frame, **options)
+            result = estimate_delay(
+                source, method=estimator, on_frame=on_frame, device=device, **options
+            )
         except TdenetError as error:
-            cause = str(error).removeprefix(f"{'<stdin>' if file == '-' else file}: ")
-            output.report("error", f"{file}: {cause}")
-            printer.error(file, cause)
+            printer.error(subject, output.report_failure(file, error))
             failed = True
             continue
         for frame in result.frames or () if window is not None and not is_live else ():
-            printer.frame(file, frame)
+            printer.frame(subject, frame)
         for warning in result.warnings:
-            output.report("warning", f"{file}: {warning}")
-        printer.result(file, result)
-        if plot:
-            tracks[file] = result.frames or ()
+            output.report("warning", f"{subject}: {warning}")
+        printer.result(subject, result)
+        if plot or video:
+            tracks[subject] = result.frames or ()
     if plot and tracks:
-        plot_delays(tracks, plot)
+        tdenet.plot_delays({str(subject): frames for subject, frames in tracks.items()}, plot)
+    if video and tracks:
+        tdenet.draw_delays(files[0], {s.face or "": frames for s, frames in tracks.items()}, video)
     raise typer.Exit(int(failed))
+
+
+def _check_outputs(
+    files: list[str], faces: list[str | None], method: str, plot: Path | None, video: Path | None
+) -> None:
+    from tdenet.io.atomic import check_output
+
+    if "-" in files and len(faces) > 1:
+        raise TdenetError("standard input can be read once, so it takes one --face")
+    for out in filter(None, (plot, video)):
+        check_output(out, [*files, *filter(None, faces), method])
+    if plot:
+        from tdenet.io.plots import check_plot
+
+        check_plot(plot, len(files) * len(faces))
+    if video:
+        from tdenet.io.video import check_video
+
+        if len(files) > 1 or files == ["-"]:
+            raise TdenetError("--video takes one video file")
+        check_video(files[0], video)

@@ -21,7 +21,7 @@ def evaluate(
     data: Annotated[
         Path,
         typer.Argument(
-            help="A TDE-Simulation or in-the-wild folder, a CSV of labelled files, or with "
+            help="A simulated or in-the-wild set, a CSV of labelled files, or with "
             "--speech, a folder of measured room responses."
         ),
     ],
@@ -52,6 +52,7 @@ def evaluate(
     Repeat --method, --rt60, --snr-db, --length or --distractor to get every combination.
     """
     from tdenet.evaluation.labels import is_labelled
+    from tdenet.evaluation.speaker_set import speaker_splits
 
     output.check_one_format(as_json, as_csv)
     output.check_device(device)
@@ -61,20 +62,29 @@ def evaluate(
     scene |= {"snrs_db": snr_db, "lengths": length, "distractors": distractor}
     scene = {name: value for name, value in scene.items() if value}
     scores: Sequence[Record]
-    if speech or not is_labelled(data):
+    if speaker_splits(data):
+        if extra := scene.keys() - {"snrs_db", "lengths", "seed"}:
+            raise TdenetError(f"{data}: a two-speaker set is scored without {min(extra)}")
+        scores = tdenet.evaluate_speakers(data, **options, **scene)
+    elif speech or not is_labelled(data):
         scores = tdenet.evaluate(data, **options, **scene)
     elif scene:
         raise TdenetError(f"{data}: labelled recordings are scored as they are, with no conditions")
     else:
         scores = tdenet.evaluate_labels(data, spacing=spacing_m, **options)
 
+    print_records(scores, as_json, as_csv)
+
+
+def print_records(scores: Sequence[Record], as_json: bool, as_csv: bool) -> None:
     if as_json:
         for score in scores:
             output.print_json(score.to_dict())
     elif as_csv:
-        output.print_csv(scores[0].to_dict())
-        for score in scores:
-            output.print_csv(score.to_dict().values())
+        records = [score.to_dict() for score in scores]
+        output.print_csv(keys := dict.fromkeys(key for record in records for key in record))
+        for record in records:
+            output.print_csv(map(record.get, keys))
     else:
         print_scores(scores)
 

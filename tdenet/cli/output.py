@@ -50,6 +50,13 @@ def report(kind: str, message: str) -> None:
     print(f"{kind}: {printable(message)}", file=sys.stderr, flush=True)
 
 
+def report_failure(file: str, error: TdenetError) -> str:
+    """Report that one input failed, and return the cause without its name."""
+    cause = str(error).removeprefix(f"{'<stdin>' if file == '-' else file}: ")
+    report("error", f"{file}: {cause}")
+    return cause
+
+
 def print_json(record: dict[str, Any]) -> None:
     print(json.dumps(record), flush=True)
 

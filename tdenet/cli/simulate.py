@@ -7,6 +7,7 @@ import typer
 
 import tdenet
 from tdenet.cli import output
+from tdenet.errors import TdenetError
 
 
 def simulate(
@@ -19,8 +20,18 @@ def simulate(
     samples: Annotated[int, typer.Option(help="Recordings for each RT60.")] = 600,
     seconds: Annotated[float, typer.Option(help="The length of each recording.")] = 3.0,
     seed: int = 0,
+    faces: Annotated[
+        bool, typer.Option("--faces", help="Two people at once, from folders with their faces.")
+    ] = False,
 ) -> None:
     """Build the TDE-Simulation test set of Chen et al. from your own speech."""
-    rt60s = rt60 or (0.1, 0.5)
-    folder = tdenet.simulate(speech, out, rt60s=rt60s, samples=samples, seconds=seconds, seed=seed)
+    if not faces:
+        rt60s = rt60 or (0.1, 0.5)
+        folder = tdenet.simulate(
+            speech, out, rt60s=rt60s, samples=samples, seconds=seconds, seed=seed
+        )
+    elif len(rt60s := rt60 or [0.1]) == 1 and seconds == 3:
+        folder = tdenet.simulate_speakers(speech, out, rt60=rt60s[0], samples=samples, seed=seed)
+    else:
+        raise TdenetError("a set with faces has one RT60, and recordings of 2.55 s")
     print(output.printable(str(folder)))

@@ -46,6 +46,8 @@ class Batch(NamedTuple):
     """`(scenes, 2, time)`: the whole of each scene, uncorrupted."""
     delays: Tensor
     """`(scenes,)`: the truth in seconds, NaN for real stereo. No self-supervised loss reads it."""
+    faces: Tensor | None = None
+    """`(scenes * moments, ...)`: frozen features of the face whose delay each clip asks for."""
 
     def clip_delays(self) -> Tensor:
         """`(scenes, moments)`: the true delay of each clip."""
@@ -67,9 +69,7 @@ class Batches(Dataset[Batch]):
 
     def __getitem__(self, number: int) -> Batch:
         settings, rng = self._settings, np.random.default_rng([self._seed, number])
-        odds = np.array(list(settings.clip_lengths.values()))
-        length = int(rng.choice(list(settings.clip_lengths), p=odds / odds.sum()))
-        count = settings.batch_size * min(settings.reference_length / length, 1)
+        length, count = self._draw_size(rng)
         moments = min(settings.moments, max(2 * round(count / 12), 2))
         padded = length + 2 * MARGIN
         scenes = self._stage.scenes(max(round(count / moments), 2), padded * (moments + 1), rng)
@@ -78,6 +78,13 @@ class Batches(Dataset[Batch]):
         augment = Augmenter(settings.augment, torch.from_numpy(clips), int(rng.integers(1 << 62)))
         augmented = augment(torch.tensor(scenes.spacings), self._recorded_noise(clips.shape, rng))
         return Batch(*augmented, torch.from_numpy(scenes.samples), torch.tensor(scenes.delays))
+
+    def _draw_size(self, rng: np.random.Generator) -> tuple[int, float]:
+        """The length of a batch's clips, and about how many it holds."""
+        settings = self._settings
+        odds = np.array(list(settings.clip_lengths.values()))
+        length = int(rng.choice(list(settings.clip_lengths), p=odds / odds.sum()))
+        return length, settings.batch_size * min(settings.reference_length / length, 1)
 
     def _recorded_noise(self, shape: tuple[int, ...], rng: np.random.Generator) -> Tensor | None:
         if (noise := self._library.noise) is None:

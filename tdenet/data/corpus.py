@@ -50,10 +50,15 @@ class Corpus:
         """The sound below `root` in mono: of a corpus with its own split, only the test part."""
         return cls(index(root, downmix=True).part(test=True), downmix=True)
 
-    def excerpt(self, length: int, rng: np.random.Generator) -> Samples:
-        """Return `(1 or 2, length)` samples that are not silent. A short file is led by zeros."""
+    def excerpt(
+        self, length: int, rng: np.random.Generator, span: tuple[float, float] | None = None
+    ) -> Samples:
+        """Return `(1 or 2, length)` samples that are not silent. A short file is led by zeros.
+
+        `span` keeps to the files between those seconds, with all files laid end to end.
+        """
         for _ in range(_TRIES):
-            row = int(np.searchsorted(self._ends, rng.random() * self.duration))
+            row = int(np.searchsorted(self._ends[:-1], rng.uniform(*span or (0, self.duration))))
             part = (self._from_cache if self._is_cached else self._from_file)(row, length, rng)
             if part is not None and np.count_nonzero(part[:, length // 3 - length :]):
                 excerpt = np.zeros((len(part), length), np.float32)

@@ -77,10 +77,14 @@ def _fair_play_tests(root: Path) -> frozenset[str]:
 READERS: list[Callable[[Path], Entry | None]] = [_librispeech, _timit, _voxceleb2, _fma, _fair_play]
 
 
+def entry_of(path: Path, root: Path) -> Entry:
+    """The record of a file below `root`. In a plain folder, the group is the top subfolder."""
+    top = path.name if path == root else path.parts[len(root.parts)]
+    return next(filter(None, (read(path) for read in READERS)), Entry(top))
+
+
 def list_entries(root: Path) -> Iterator[tuple[Path, Entry]]:
-    """Each file below `root`, copies aside. In a plain folder, the group is the top subfolder."""
+    """Each audio file below `root`, copies aside."""
     for path in find_audio(root):
-        top = path.name if path == root else path.parts[len(root.parts)]
-        entry = next(filter(None, (read(path) for read in READERS)), Entry(top))
-        if not entry.is_copy:
+        if not (entry := entry_of(path, root)).is_copy:
             yield path, entry

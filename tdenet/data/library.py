@@ -2,11 +2,14 @@
 
 import itertools
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+
+from torch import Tensor
 
 from tdenet.data.corpus import Corpus
 from tdenet.data.manifest import MIN_DURATION_S, Manifest, index
+from tdenet.data.people import PeopleSettings, find_people, hold_out
 from tdenet.errors import TdenetError
 from tdenet.io.atomic import StrPath
 
@@ -35,15 +38,35 @@ def open_library(
 
     Files that a corpus sets aside for testing are in neither.
     """
-
-    def corpora(folders: Folders, mono: bool) -> list[Corpus]:
-        folders = [folders] if isinstance(folders, str | os.PathLike) else folders
-        manifests = [index(folder, downmix=mono, min_duration=min_duration) for folder in folders]
-        halves = [manifest.part(test=False).split(held_out) for manifest in manifests]
-        return [Corpus(Manifest.join(side), downmix=mono) for side in zip(*halves, strict=True)]
-
-    if not (main := corpora(data, downmix)):
+    if not (main := _corpora(data, held_out, downmix, min_duration)):
         raise TdenetError("give at least one folder of audio")
-    others, noises = corpora(sounds, True), corpora(noise, True)
+    others, noises = (
+        _corpora(folders, held_out, True, min_duration) for folders in (sounds, noise)
+    )
     training, validation = itertools.starmap(Library, itertools.zip_longest(main, others, noises))
     return training, validation
+
+
+def open_people(
+    data: Folders,
+    noise: Folders,
+    settings: PeopleSettings,
+    freeze: Callable[[Tensor], Tensor],
+    *,
+    held_out: float,
+) -> tuple[Library, Library]:
+    """Like `open_library`, for voices with faces. Both libraries hold the same people."""
+    people = hold_out(*find_people(_listed(data), settings, freeze), held_out)
+    noises = _corpora(noise, held_out, True, MIN_DURATION_S)
+    training, validation = (Library(p, noise=n) for p, n in itertools.zip_longest(people, noises))
+    return training, validation
+
+
+def _listed(folders: Folders) -> Sequence[StrPath]:
+    return [folders] if isinstance(folders, str | os.PathLike) else folders
+
+
+def _corpora(folders: Folders, held_out: float, mono: bool, min_duration: float) -> list[Corpus]:
+    manifests = [index(root, downmix=mono, min_duration=min_duration) for root in _listed(folders)]
+    halves = [manifest.part(test=False).split(held_out) for manifest in manifests]
+    return [Corpus(Manifest.join(side), downmix=mono) for side in zip(*halves, strict=True)]

@@ -19,7 +19,7 @@ from tdenet.data.layouts import list_entries
 from tdenet.errors import AudioError, TdenetError
 from tdenet.io.atomic import StrPath
 from tdenet.io.audio import AudioReader
-from tdenet.io.cache import cache_path, read_cache, write_cache
+from tdenet.io.cache import cache_path, file_stamp, read_cache, write_cache
 from tdenet.io.progress import track
 
 log = logging.getLogger(__name__)
@@ -70,7 +70,9 @@ class Manifest:
         """
         keys = self.groups
         if len(np.unique(keys)) < min(_MIN_GROUPS, 1 / share):
-            keys = np.array([_hash(self.path(row).name) for row in range(len(self))]) ^ self.groups
+            keys = (
+                np.array([name_hash(self.path(row).name) for row in range(len(self))]) ^ self.groups
+            )
         ranked = np.unique(keys)
         held = keys <= ranked[max(round(len(ranked) * share), 1) - 1]
         return self.select(held if held.all() else ~held), self.select(held)
@@ -100,7 +102,7 @@ def index(
         log.warning("%s: skipped %d of %d files: %s", root, counts.total(), len(paths), summary)
     return Manifest(
         np.array([os.fsencode(path) for path in paths]),
-        np.array([_hash(entry.group) for entry in entries]),
+        np.array([name_hash(entry.group) for entry in entries]),
         np.array([entry.is_test for entry in entries]),
         durations,
         channels.astype(np.int16),
@@ -109,25 +111,18 @@ def index(
 
 def _probe_all(root: Path, paths: Sequence[Path]) -> np.ndarray:
     """`(files, 3)`: the duration, the channels and the fault of each file."""
-    stamps = np.array([_stamp(path) for path in paths])
+    stamps = np.array([name_hash(file_stamp(path)) for path in paths])
     cache = cache_path("manifest", _CACHE_VERSION, str(root))
     facts, missing = np.zeros((len(paths), 3)), np.ones(len(paths), bool)
     if known := read_cache(cache):
         _, rows, known_rows = np.intersect1d(stamps, known["stamps"], return_indices=True)
-        facts[rows], missing[rows] = known["facts"][known_rows], False
+        facts[rows] = known["facts"][known_rows]
+        missing[rows] = facts[rows, 2] == Fault.BROKEN  # The cause may have been a passing one.
     if missing.any():
         for row in track(np.flatnonzero(missing).tolist(), "Indexing"):
             facts[row] = _probe(paths[row])
         write_cache(cache, {"stamps": stamps, "facts": facts})
     return facts
-
-
-def _stamp(path: Path) -> int:
-    try:
-        status = path.stat()
-    except OSError:
-        return _hash(str(path))
-    return _hash(f"{path} {status.st_size} {status.st_mtime_ns}")
 
 
 def _probe(path: Path) -> tuple[float, int, Fault]:
@@ -148,5 +143,6 @@ def _probe(path: Path) -> tuple[float, int, Fault]:
     return samples / reader.rate, reader.channels, fault
 
 
-def _hash(text: str) -> int:
+def name_hash(text: str) -> int:
+    """What stands for a name in a manifest."""
     return int.from_bytes(hashlib.blake2b(os.fsencode(text), digest_size=7).digest())

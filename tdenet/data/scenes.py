@@ -20,7 +20,7 @@ from tdenet.io.decoder import Samples
 from tdenet.settings import Settings
 
 _SPEEDS = (5 / 6, 15 / 16, 1, 1, 9 / 8, 5 / 4)  # Ratios that keep FFT sizes fast.
-_UNKNOWN_SPACING = 0.2
+UNKNOWN_SPACING = 0.2
 _QUIET = 0.2  # A moment with this share of the scene's mean energy is half as likely as a loud one.
 _ANECHOIC_HEAD = 96  # The samples at the start of a response that hold its direct sound.
 
@@ -68,10 +68,7 @@ class Stage:
         size = 1536 * fft.next_fast_len(-(-(length + RESPONSE_LENGTH) // 1536), real=True)
         speed = 1 if self.library.main.has_stereo else rng.choice(_SPEEDS)
         sources = [self._source(int(size * speed), rng) for _ in range(count)]
-        in_rooms = self.settings.pairs == "rooms"
-        places = [
-            self._room(rng) if in_rooms and len(s) == 1 else self._reverb(rng) for s in sources
-        ]
+        places = [self._place(source, rng) for source in sources]
         responses, delays, spacings = zip(*places, strict=True)
 
         spectra = fft.rfft(np.stack(responses), size)
@@ -91,24 +88,28 @@ class Stage:
             return self.library.sounds.excerpt(length, rng)
         return self.library.main.excerpt(length, rng)
 
-    def _room(self, rng: np.random.Generator) -> tuple[Samples, float, float]:
+    def _place(self, source: Samples, rng: np.random.Generator) -> tuple[Samples, float, float]:
+        """A response, its delay and its spacing."""
+        if self.settings.pairs != "rooms" or len(source) > 1:
+            return random_reverb(self.settings, rng), np.nan, UNKNOWN_SPACING
         rooms = room_bank(self.settings.rooms)
         room = rng.integers(len(rooms.delays))
         response = torch.from_numpy(rooms.responses[room]).float().numpy()
         return response, float(rooms.delays[room]), float(rooms.spacings[room])
 
-    def _reverb(self, rng: np.random.Generator) -> tuple[Samples, float, float]:
-        """An impulse, which keeps the delay, and perhaps a tail of its own for each channel."""
-        response = np.zeros((2, RESPONSE_LENGTH), np.float32)
-        if rng.random() < self.settings.reverb:
-            time = np.arange(RESPONSE_LENGTH) / RATE
-            decay = 10 ** (-3 * time / rng.uniform(*self.settings.reverb_rt60))
-            tail = rng.standard_normal(response.shape) * decay
-            tail *= log_uniform(rng, 0.2, 2) / np.linalg.norm(tail[0])
-            response[:, _ANECHOIC_HEAD:] = tail[:, :-_ANECHOIC_HEAD]
-        response[0] *= self.settings.pairs != "views"
-        response[:, 0] = 1
-        return response, np.nan, _UNKNOWN_SPACING
+
+def random_reverb(settings: SceneSettings, rng: np.random.Generator) -> Samples:
+    """An impulse `(2, taps)`, which keeps the delay, and perhaps a tail for each channel."""
+    response = np.zeros((2, RESPONSE_LENGTH), np.float32)
+    if rng.random() < settings.reverb:
+        time = np.arange(RESPONSE_LENGTH) / RATE
+        decay = 10 ** (-3 * time / rng.uniform(*settings.reverb_rt60))
+        tail = rng.standard_normal(response.shape) * decay
+        tail *= log_uniform(rng, 0.2, 2) / np.linalg.norm(tail[0])
+        response[:, _ANECHOIC_HEAD:] = tail[:, :-_ANECHOIC_HEAD]
+    response[0] *= settings.pairs != "views"
+    response[:, 0] = 1
+    return response
 
 
 def cut_moments(samples: Samples, count: int, length: int, rng: np.random.Generator) -> Samples:

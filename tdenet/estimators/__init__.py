@@ -1,5 +1,6 @@
 """Estimators, learned and classic: plain modules that score the delays of a pair of channels."""
 
+from tdenet.estimators.audio_visual import AudioVisual
 from tdenet.estimators.base import Estimator
 from tdenet.estimators.gcc import Gcc
 from tdenet.estimators.iid import Iid
@@ -9,9 +10,11 @@ from tdenet.estimators.model_file import save_estimator
 from tdenet.estimators.pairnet import PairNet
 from tdenet.estimators.paper_gcc import PaperGcc
 from tdenet.estimators.pgcc import Pgcc
+from tdenet.estimators.separated import Separated
 from tdenet.estimators.stereocrw import StereoCRW
 
 __all__ = [
+    "AudioVisual",
     "Estimator",
     "Gcc",
     "Iid",
@@ -19,6 +22,7 @@ __all__ = [
     "PairNet",
     "PaperGcc",
     "Pgcc",
+    "Separated",
     "StereoCRW",
     "load_estimator",
     "methods",

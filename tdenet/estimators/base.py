@@ -1,12 +1,12 @@
 """The interface that every estimator, learned or classic, offers to the heads."""
 
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from tdenet.errors import AudioError
+from tdenet.errors import AudioError, ModelError
 from tdenet.estimators.calibration import Calibration
 from tdenet.ops.spectra import normalize
 from tdenet.scores import DEFAULT_MAX_DELAY, Decode, DelayScores, Search
@@ -30,6 +30,8 @@ class Estimator(Configurable):
     """Whether `gather` gets the audio at its own level, in place of normalised."""
     polish = False
     """Whether the delay of a nearly noise-free sound is refined analytically."""
+    needs_face = False
+    """Whether `facing` must say whose delay is wanted."""
 
     def __init__(self, **options: object) -> None:
         super().__init__(**options)
@@ -48,6 +50,22 @@ class Estimator(Configurable):
     @property
     def device(self) -> torch.device:
         return self.calibration.slope.device
+
+    @property
+    def name(self) -> str:
+        """What tables and messages call it."""
+        return getattr(self, "kind", type(self).__name__)
+
+    def facing(self, crops: Tensor) -> Self:
+        """This estimator, listening for the people in `(1 or batch, 3, 160, 160)` face crops."""
+        raise ModelError(
+            "this method takes no face; train one that does: tdenet train audio-visual"
+        )
+
+    def check_face(self) -> None:
+        """Refuse to go on without a face, if one is needed."""
+        if self.needs_face:
+            raise ModelError("this method gives one person's delay, and needs their face (--face)")
 
     def level(self, pairs: Tensor) -> Tensor:
         """`pairs` at the level that `gather` expects."""

@@ -1,7 +1,5 @@
 """From whatever `--method` names to an estimator. No file gets to run code."""
 
-import pickle
-import warnings
 import zipfile
 from base64 import b64decode
 from pathlib import Path
@@ -14,7 +12,9 @@ from tdenet.estimators.base import Estimator
 from tdenet.estimators.model_file import check_version, from_bytes, save_estimator, to_bytes
 from tdenet.estimators.onnx_graph import EMBEDDED_MODEL, EXPORT_VERSION, OnnxGraph
 from tdenet.estimators.published import from_published
+from tdenet.estimators.state import load_tensors
 from tdenet.io.atomic import StrPath, check_output
+from tdenet.io.faces import Face, find_face
 from tdenet.settings import unknown
 
 Method = StrPath | Estimator
@@ -45,14 +45,22 @@ def method_path(method: StrPath) -> Path:
     raise ModelError(unknown("method", str(method), methods()))
 
 
-def load_estimator(method: Method = DEFAULT_METHOD, **options: Any) -> Estimator:
+def load_estimator(
+    method: Method = DEFAULT_METHOD, *, face: Face | None = None, **options: Any
+) -> Estimator:
     """Load a shipped method, a model file, a checkpoint or an export, on the CPU, for inference.
 
     `options` replace stored ones, as in `load_estimator("gcc-phat", beta=0.7)`. An estimator is
-    returned as it is.
+    returned as it is. With `face`, an audio-visual model listens for the person in that photo.
     """
-    if isinstance(method, Estimator):
-        return method
+    estimator = method if isinstance(method, Estimator) else _load(method, options)
+    if face is None:
+        return estimator
+    with torch.no_grad():
+        return estimator.facing(torch.from_numpy(find_face(face))[None])
+
+
+def _load(method: StrPath, options: dict[str, Any]) -> Estimator:
     path = method_path(method)
     try:
         if path.suffix.lower() == ".onnx":
@@ -71,7 +79,7 @@ def _model_file(path: Path) -> bytes:
         return embedded
     if head.endswith(b"{") and not head.startswith(_ZIP):  # The header of safetensors is JSON.
         return path.read_bytes()
-    saved = _load_tensors(path)
+    saved = load_tensors(path)
     if EMBEDDED_MODEL not in saved and "state_dict" in saved:
         return to_bytes(from_published(saved))
     return bytes(_checked(saved)[EMBEDDED_MODEL].numpy())
@@ -95,19 +103,7 @@ def _from_export(path: Path) -> bytes | None:
 
 def read_checkpoint(path: Path) -> dict[str, Any]:
     """Load a Lightning checkpoint that tdenet wrote."""
-    return _checked(_load_tensors(path))
-
-
-def _load_tensors(path: Path) -> dict[str, Any]:
-    try:
-        with path.open("rb") as file, warnings.catch_warnings(action="ignore"):
-            return dict(torch.load(file, map_location="cpu", weights_only=True))
-    except Exception as error:  # A damaged pickle can raise nearly anything.
-        if isinstance(error, pickle.UnpicklingError) and "GLOBAL" in str(error):
-            raise ModelError(
-                "holds more than tensors and plain values, so is not loaded"
-            ) from error
-        raise ModelError("is not a model file or checkpoint, or is damaged") from error
+    return _checked(load_tensors(path))
 
 
 def _checked(checkpoint: dict[str, Any]) -> dict[str, Any]:

@@ -1,7 +1,9 @@
 """An exported ONNX graph, run by ONNX Runtime, as an estimator."""
 
 import base64
+import copy
 from pathlib import Path
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -40,19 +42,32 @@ class OnnxGraph(Estimator):
         self.calibration, self.provenance = source.calibration, source.provenance
         self.decode = metadata.get("decode", source.decode)
         self.hears_level, self.polish = source.hears_level, source.polish
+        self.needs_face = source.needs_face
+        self._face: Tensor | None = None
         self._highest = min(source.highest_frequency(), self._rate / 2)
 
     def highest_frequency(self) -> float:
         return self._highest
 
+    def facing(self, crops: Tensor) -> Self:
+        if not self.needs_face and self._face is None:
+            return super().facing(crops)
+        guided = copy.copy(self)
+        guided.needs_face, guided._face = False, crops.float().cpu()
+        return guided
+
     def gather(self, pairs: Tensor, search: Search) -> Evidence:
+        self.check_face()
         if search.band or search.max_delay > self._max_delay * (1 + 1e-6):
             raise ModelError(
                 f"this graph searches ±{1000 * self._max_delay:g} ms over all frequencies; "
                 "export it again, or use the model file"
             )
         audio = resample(pairs, search.rate, self._rate).detach().cpu().numpy()
-        confidence, log_probs = self._session.run(["confidence", "log_probs"], {"audio": audio})
+        inputs = {"audio": audio}
+        if self._face is not None:
+            inputs["face"] = self._face.expand(len(audio), -1, -1, -1).contiguous().numpy()
+        confidence, log_probs = self._session.run(["confidence", "log_probs"], inputs)
         weight = torch.from_numpy(confidence)[:, None] + 1e-3
         return ((torch.from_numpy(log_probs).exp() * weight).to(pairs.device),)
 

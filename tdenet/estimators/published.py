@@ -4,41 +4,23 @@ import re
 from typing import Any
 
 import torch
-from torch import Tensor
 
 from tdenet.errors import ModelError
+from tdenet.estimators.audio_visual import AudioVisual
+from tdenet.estimators.faces import FaceNet
+from tdenet.estimators.state import load_checked
 from tdenet.estimators.stereocrw import StereoCRW
 
-_LISTED_KEYS = 8
+_AUDIO_VISUAL_VOTES = 512
 
 
 def from_published(checkpoint: dict[str, Any]) -> StereoCRW:
     """Build an estimator from a published checkpoint, and report every key that does not fit."""
-    state = checkpoint["state_dict"]
-    if not isinstance(state, dict) or not all(
-        isinstance(value, Tensor) for value in state.values()
-    ):
+    if not isinstance(state := checkpoint["state_dict"], dict):
         raise ModelError("its state_dict is not a table of tensors")
     given = {re.sub(r"^(module\.)?(net\.)?", "", str(key)): value for key, value in state.items()}
-    if any(key.startswith("vision_net.") for key in given):
-        raise ModelError("holds the audio-visual network, and only the audio networks can be read")
     with torch.random.fork_rng(devices=[]):
-        estimator = StereoCRW(encoder={"kind": "resnet9", "hears_level": True}, readout="votes")
-    own = estimator.encoder.state_dict()
-    # Old versions of PyTorch did not count batches, and inference does not need the count.
-    given = {key: own[key] for key in own if key.endswith("num_batches_tracked")} | given
-    shared = [key for key in own if key in given]
-    faults = {
-        "missing": [key for key in own if key not in given],
-        "unexpected": [key for key in given if key not in own],
-        "of the wrong shape": [key for key in shared if own[key].shape != given[key].shape],
-        "not finite": [key for key in shared if not given[key].isfinite().all()],
-    }
-    if report := [
-        f"{len(keys)} {fault}: {_listed(keys)}" for fault, keys in faults.items() if keys
-    ]:
-        raise ModelError(f"its keys do not fit the paper's ResNet-9; {'; '.join(report)}")
-    estimator.encoder.load_state_dict(given)
+        estimator = _audio_visual(given) if _below(given, "vision_net.") else _audio(given)
     progress = {
         key: checkpoint[key] for key in ("epoch", "step") if type(checkpoint.get(key)) is int
     }
@@ -46,5 +28,29 @@ def from_published(checkpoint: dict[str, Any]) -> StereoCRW:
     return estimator
 
 
-def _listed(keys: list[str]) -> str:
-    return ", ".join(keys[:_LISTED_KEYS]) + (", …" if len(keys) > _LISTED_KEYS else "")
+def _audio(state: dict[str, Any]) -> StereoCRW:
+    estimator = StereoCRW(encoder={"kind": "resnet9", "hears_level": True}, readout="votes")
+    load_checked(estimator.encoder, state, "the paper's ResNet-9")
+    return estimator
+
+
+def _audio_visual(state: dict[str, Any]) -> AudioVisual:
+    estimator = AudioVisual(
+        encoder={"kind": "guided-resnet9", "hears_level": True},
+        faces={"kind": "facenet"},
+        readout="votes",
+        votes=_AUDIO_VISUAL_VOTES,
+    )
+    assert isinstance(estimator.faces, FaceNet)
+    vision = _below(state, "vision_net.")
+    audio = {
+        k.removeprefix("audio_net."): v for k, v in state.items() if not k.startswith("vision_net.")
+    }
+    load_checked(estimator.encoder, audio, "the paper's audio-visual ResNet-9")
+    load_checked(estimator.faces.last_linear, _below(vision, "last_linear."), "the last face layer")
+    estimator.faces.load_trunk(vision)
+    return estimator
+
+
+def _below(state: dict[str, Any], prefix: str) -> dict[str, Any]:
+    return {key.removeprefix(prefix): v for key, v in state.items() if key.startswith(prefix)}

@@ -6,13 +6,13 @@ import torch
 from pydantic import Field
 from torch import Tensor
 
+from tdenet.errors import ModelError
 from tdenet.estimators.base import Evidence
 from tdenet.estimators.encoders import Encoder
 from tdenet.estimators.learned import LearnedEstimator
 from tdenet.ops.curves import histogram, upsample
 from tdenet.settings import Settings
 
-_REFERENCE_LENGTH = 1152
 _MAX_SHARPENING = 4.0
 
 
@@ -26,9 +26,14 @@ class StereoCRW(LearnedEstimator, kind="stereocrw"):
         votes: int = Field(default=128, ge=1, le=4096)
         """The nodes in each channel at inference. A search needs at least as many as its lags."""
 
+    reference_length = 1152
+    """The samples of a clip whose similarities the temperature alone turns into probabilities."""
+
     def __init__(self, **options: object) -> None:
         super().__init__(**options)
         self.encoder = Encoder.build(self.options.encoder)
+        if self.encoder.needs_face != self.needs_face:
+            raise ModelError(f"the {self.encoder.kind} encoder does not fit a {self.kind} model")
         self.exportable = self.encoder.exportable
         self._votes = self.options.readout == "votes"
         self.hears_level, self.polish = self.encoder.hears_level, not self._votes
@@ -51,7 +56,7 @@ class StereoCRW(LearnedEstimator, kind="stereocrw"):
             lags = torch.arange(-own_reach, own_reach + 1, device=pairs.device) * factor
             return (histogram((logits.softmax(-1) * lags).sum(-1) + reach, 2 * reach + 1),)
         curve = upsample(logits.mean(1), factor).narrow(-1, -reach % factor, 2 * reach + 1)
-        length = pairs.new_ones(pairs.shape[0], 1) * pairs.shape[-1] / _REFERENCE_LENGTH
+        length = pairs.new_ones(pairs.shape[0], 1) * pairs.shape[-1] / self.reference_length
         return curve * length, length
 
     def logits(self, evidence: Evidence, reach: int) -> Tensor:
@@ -62,5 +67,8 @@ class StereoCRW(LearnedEstimator, kind="stereocrw"):
         return total / length * length.sqrt().clamp(max=_MAX_SHARPENING)
 
     def _encode(self, pairs: Tensor, nodes: int, stride: int) -> tuple[Tensor, Tensor]:
-        features = self.encoder(pairs.flatten(0, 1), nodes, stride).unflatten(0, (-1, 2))
+        features = self._features(pairs, nodes, stride).unflatten(0, (-1, 2))
         return features[:, 0], features[:, 1]
+
+    def _features(self, pairs: Tensor, nodes: int, stride: int) -> Tensor:
+        return self.encoder(pairs.flatten(0, 1), nodes, stride)

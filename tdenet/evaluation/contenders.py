@@ -19,7 +19,7 @@ def load_contenders(
         raise TdenetError("give a list of at least one method")
     contenders: dict[str, Estimator] = {}
     for number, method in enumerate(methods, 1):
-        name = getattr(method, "kind", "graph") if isinstance(method, Estimator) else str(method)
+        name = method.name if isinstance(method, Estimator) else str(method)
         contenders[f"{name} {number}" if name in contenders else name] = load_estimator(method).to(
             device
         )

@@ -14,7 +14,7 @@ from tdenet.errors import TdenetError
 from tdenet.evaluation.labels import published_folder
 from tdenet.evaluation.simulation import check_rt60, simulated_takes
 from tdenet.evaluation.takes import FRAME_HOP, FRAME_SKIP, Take, read_pair
-from tdenet.io.atomic import StrPath, atomic_path, write_text
+from tdenet.io.atomic import StrPath, atomic_path, check_new_folder, write_text
 from tdenet.io.audio import write_wav
 from tdenet.io.progress import track
 from tdenet.io.tables import csv_line, read_table
@@ -43,8 +43,7 @@ def simulate(
         check_rt60(rt60)
     if not (samples > 0 and 0.5 <= seconds <= 60 and seed >= 0):
         raise TdenetError("simulate needs at least 1 sample, of 0.5 to 60 s, and a seed from 0 up")
-    if Path(out).exists() and (Path(out).is_file() or any(Path(out).iterdir())):
-        raise TdenetError(f"{out}: already exists; choose a new folder")
+    check_new_folder(out)
     corpus = Corpus.for_testing(speech)
     with atomic_path(out) as root:
         for rt60 in dict.fromkeys(rt60s):

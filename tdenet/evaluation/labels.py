@@ -89,9 +89,9 @@ def _wild_clip(row: Row, root: Path) -> Clip:
     )
 
 
-def published_folder(row: Row, root: Path) -> Path:
+def published_folder(row: Row, root: Path, top: str = "ProcessedData") -> Path:
     """The published splits give paths from their authors' own folder; find them below `root`."""
-    _, found, inside = row["path"].replace("\\", "/").rpartition("ProcessedData/")
+    _, found, inside = row["path"].replace("\\", "/").rpartition(f"{top}/")
     if not found:
-        raise row.error(f"the path must lead through ProcessedData, and is {row['path']!r}")
+        raise row.error(f"the path must lead through {top}, and is {row['path']!r}")
     return root / found / inside

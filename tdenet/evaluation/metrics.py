@@ -24,6 +24,7 @@ TITLES = {
     "mae_ms": "MAE (ms)",
     "rmse_ms": "RMSE (ms)",
     "within_share": "within 0.1 ms",
+    "both_share": "both right",
     "mae_deg": "MAE (°)",
     "rank_correlation": "rank correlation",
     "mae_ratio": "MAE / paper's GCC",

@@ -42,10 +42,12 @@ class Placement:
     distance: float
 
     @classmethod
-    def random(cls, room: Room, rng: np.random.Generator) -> "Placement":
-        """Draw within ±90° and 0.5 to 3 m until the source is inside the room."""
+    def random(
+        cls, room: Room, rng: np.random.Generator, distance: float | None = None
+    ) -> "Placement":
+        """Draw within ±90°, and 0.5 to 3 m or at `distance`, until the source is in the room."""
         while True:
-            placement = cls(room, rng.uniform(-90, 90), rng.uniform(0.5, 3.0))
+            placement = cls(room, rng.uniform(-90, 90), distance or rng.uniform(0.5, 3.0))
             if np.all((placement.source > 0.05) & (placement.source < np.array(room.size) - 0.05)):
                 return placement
 

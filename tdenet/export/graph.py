@@ -16,8 +16,9 @@ from tdenet.estimators.base import Estimator
 from tdenet.estimators.loading import Method, load_estimator, method_path
 from tdenet.estimators.model_file import to_bytes
 from tdenet.estimators.onnx_graph import EMBEDDED_MODEL, EXPORT_VERSION
-from tdenet.inference.model import DelayModel
+from tdenet.inference.model import DelayModel, Estimates
 from tdenet.io.atomic import StrPath, atomic_path, check_output
+from tdenet.io.faces import CROP_SIZE
 from tdenet.scores import DEFAULT_MAX_DELAY, Decode, Search
 
 OUTPUTS = ("delay_ms", "confidence", "log_probs")
@@ -31,8 +32,15 @@ class _Graph(nn.Module):
         super().__init__()
         self.model = model
 
-    def forward(self, audio: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        estimates = self.model(audio)
+    def estimate(self, audio: Tensor, face: Tensor | None = None) -> Estimates:
+        model = self.model
+        if face is not None:
+            model = DelayModel(model.estimator.facing(face), model.search, model.head.decode)
+        estimates: Estimates = model(audio)
+        return estimates
+
+    def forward(self, audio: Tensor, face: Tensor | None = None) -> tuple[Tensor, Tensor, Tensor]:
+        estimates = self.estimate(audio, face)
         return 1000 * estimates.delay, estimates.confidence, estimates.scores.log_probs
 
 
@@ -47,7 +55,8 @@ def export_model(
     """Write `method` to an `.onnx` or `.pt2` file, for audio at `rate` hertz.
 
     The graph maps `audio` `(batch, 2, time)` to `delay_ms` and `confidence`, each `(batch,)`, and
-    `log_probs` `(batch, lags)`. Batch and time are dynamic.
+    `log_probs` `(batch, lags)`. Batch and time are dynamic. An audio-visual model also takes
+    `face`, crops `(batch, 3, 160, 160)` with values of 0 to 255.
     """
     out = Path(out)
     if (suffix := out.suffix.lower()) not in (".onnx", ".pt2"):
@@ -59,36 +68,43 @@ def export_model(
         raise TdenetError(f"{method}: this method cannot be exported")
     estimator = copy.deepcopy(estimator).cpu()
     model = DelayModel(estimator, Search(rate, max_delay), decode).eval().requires_grad_(False)
-    noise = torch.randn(3, 3, rate // 2 + 1, generator=torch.Generator().manual_seed(0))
-    example = noise[:, :1] + 0.3 * noise[:, 1:]
+    generator = torch.Generator().manual_seed(0)
+    noise = torch.randn(3, 3, rate // 2 + 1, generator=generator)
+    example = {"audio": noise[:, :1] + 0.3 * noise[:, 1:]}
+    if estimator.needs_face:
+        example["face"] = torch.rand(3, 3, CROP_SIZE, CROP_SIZE, generator=generator) * 255
+    graph = _Graph(model)
     metadata = {
         "format_version": str(EXPORT_VERSION),
         "rate_hz": str(rate),
         "max_delay_ms": str(1000 * max_delay),
-        "lag_step_s": str(model(example).scores.step),
+        "lag_step_s": str(graph.estimate(**example).scores.step),
         "decode": model.head.decode,
         EMBEDDED_MODEL: base64.b64encode(to_bytes(estimator)).decode(),
     }
     time = torch.export.Dim.DYNAMIC(min=round(_MIN_SECONDS * rate))
-    shapes = {"audio": {0: torch.export.Dim.DYNAMIC, 2: time}}
+    shapes = {name: {0: torch.export.Dim.DYNAMIC} for name in example}
+    shapes["audio"][2] = time
     with _quiet(), atomic_path(out) as scratch:
-        program = torch.export.export(_Graph(model), (example,), dynamic_shapes=shapes)
+        program = torch.export.export(graph, tuple(example.values()), dynamic_shapes=shapes)
         if suffix == ".pt2":
             _forget_source_paths(program)
             with scratch.open("wb") as file:
                 torch.export.save(program, file, extra_files=metadata)
         else:
-            _save_onnx(program, scratch, metadata)
-            _check_onnx(scratch, model, example[:2, :, : rate // 5])
+            _save_onnx(program, list(example), scratch, metadata)
+            _check_onnx(scratch, graph, {k: v[:2, :, : rate // 5] for k, v in example.items()})
     return out
 
 
-def _save_onnx(program: torch.export.ExportedProgram, path: Path, metadata: dict[str, str]) -> None:
+def _save_onnx(
+    program: torch.export.ExportedProgram, inputs: list[str], path: Path, metadata: dict[str, str]
+) -> None:
     onnx = torch.onnx.export(
         program,
-        input_names=["audio"],
+        input_names=inputs,
         output_names=list(OUTPUTS),
-        dynamic_shapes={"audio": {0: "batch", 2: "time"}},
+        dynamic_shapes={name: {0: "batch"} for name in inputs} | {"audio": {0: "batch", 2: "time"}},
         opset_version=_OPSET,
         optimize=False,  # Its rewrites can break chained clamps, and the runtime has its own.
         verbose=False,
@@ -104,11 +120,11 @@ def _save_onnx(program: torch.export.ExportedProgram, path: Path, metadata: dict
     onnx.save(path, external_data=False)
 
 
-def _check_onnx(path: Path, model: DelayModel, audio: Tensor) -> None:
+def _check_onnx(path: Path, graph: _Graph, inputs: dict[str, Tensor]) -> None:
     """Run the graph once, so that a fault of the exporter shows here and not in production."""
     session = import_extra("onnxruntime", "export").InferenceSession(path)
-    [found] = session.run(["delay_ms"], {"audio": audio.contiguous().numpy()})
-    if not (torch.from_numpy(found) - 1000 * model(audio).delay).abs().max() < _TOLERANCE_MS:
+    [found] = session.run(["delay_ms"], {k: v.contiguous().numpy() for k, v in inputs.items()})
+    if not (torch.from_numpy(found) - graph(**inputs)[0]).abs().max() < _TOLERANCE_MS:
         raise TdenetError("the exported graph differs from the model; update onnxscript")
 
 

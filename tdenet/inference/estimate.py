@@ -28,8 +28,8 @@ def estimate_delay(
         audio: An audio or video file, a binary stream of one, or samples `(channels, time)`.
         rate: The sample rate in hertz, for samples only.
         on_frame: Called with each frame as soon as it is known.
-        **options: Those of `DelayStream`: `method`, `max_delay`, `window`, `hop`, `channels`,
-            `band`, `decode`, `track` and `device`.
+        **options: Those of `DelayStream`: `method`, `face`, `max_delay`, `window`, `hop`,
+            `channels`, `band`, `decode`, `track` and `device`.
 
     Raises:
         TdenetError: The audio, the method or an option cannot be used.

@@ -49,6 +49,10 @@ class DelayModel(nn.Module):
         signs = 1 - 2 * flipped.to(pairs.dtype)
         return self.estimator.gather(pairs * signs[..., None], self.search)
 
+    def identical(self, cues: Cues) -> Tensor:
+        """Where the channels are one and the same. To a method that hears level, they never are."""
+        return torch.zeros_like(cues.identical) if self.estimator.hears_level else cues.identical
+
     def conclude(self, evidence: Evidence, cues: Cues) -> Estimates:
         """Score and decode the evidence."""
         scores = self.estimator.score(evidence, self.search)
@@ -62,9 +66,7 @@ class DelayModel(nn.Module):
         delay = answer.seconds
         if self.estimator.polish:
             delay = polish(delay, cues.cross(), self.search.rate)
-        identical = (
-            torch.zeros_like(cues.identical) if self.estimator.hears_level else cues.identical
-        )
+        identical = self.identical(cues)
         delay = torch.where(identical, 0.0, delay.clamp(-limit, limit))
         confidence = torch.where(identical, 1.0, confidence) * cues.heard
         # The peak is checked too, since a mean or a median never quite reaches the limit.

@@ -1,25 +1,13 @@
 """A picture of delay over time."""
 
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 
 import numpy as np
-from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
 
-from tdenet.errors import TdenetError
 from tdenet.inference.results import Frame
-from tdenet.io.atomic import StrPath, atomic_path
-
-MAX_PANELS = 24
-
-
-def check_plot(path: StrPath, panels: int) -> None:
-    """Refuse a plot that could not be written, before the work for it is done."""
-    if Path(path).suffix.lower()[1:] not in FigureCanvasBase.get_supported_filetypes():
-        raise TdenetError(f"{path}: name the plot .png, .svg or .pdf")
-    if panels > MAX_PANELS:
-        raise TdenetError(f"{path}: a plot holds at most {MAX_PANELS} recordings, not {panels}")
+from tdenet.io.atomic import StrPath
+from tdenet.io.plots import check_plot, plain, save_figure
 
 
 def plot_delays(
@@ -42,10 +30,8 @@ def plot_delays(
         points = panel.scatter(
             time, 1000 * delay, 12, confidence, cmap="YlGnBu", vmin=0, vmax=1, zorder=2
         )
-        printable = title.encode(errors="replace").decode()
-        panel.set_title(printable, loc="left", fontsize=10, parse_math=False)
+        panel.set_title(plain(title), loc="left", fontsize=10)
         panel.set_ylabel("delay (ms), left is up")
     panels[-1].set_xlabel("time (s)")
     figure.colorbar(points, ax=list(panels), label="confidence", aspect=30, pad=0.015)
-    with atomic_path(path) as scratch:
-        figure.savefig(scratch, dpi=120, format=Path(path).suffix.lower()[1:])
+    save_figure(figure, path)

@@ -5,11 +5,13 @@ import torch
 from torch import Tensor
 
 from tdenet.errors import AudioError, TdenetError
+from tdenet.estimators.base import Estimator
 from tdenet.estimators.loading import DEFAULT_METHOD, Method, load_estimator
 from tdenet.inference.model import DelayModel
 from tdenet.inference.results import DelayResult, Frame
 from tdenet.inference.whole import WholeRecording
 from tdenet.inference.windows import Windows
+from tdenet.io.faces import Face
 from tdenet.scores import DEFAULT_MAX_DELAY, Decode, Search
 
 MIN_DURATION = 0.008
@@ -24,6 +26,7 @@ class DelayStream:
     Args:
         rate: The sample rate in hertz.
         method: A shipped name, a model file, a checkpoint, an export or an estimator.
+        face: A photo of the person to listen for, if the method is an audio-visual model.
         max_delay: The search covers this many seconds on each side of zero.
         window: The length in seconds of the frames that `push` returns. Without it there are none.
         hop: The seconds from one frame to the next; by default, the window.
@@ -40,6 +43,7 @@ class DelayStream:
         rate: float,
         *,
         method: Method = DEFAULT_METHOD,
+        face: Face | None = None,
         max_delay: float = DEFAULT_MAX_DELAY,
         window: float | None = None,
         hop: float | None = None,
@@ -50,9 +54,10 @@ class DelayStream:
         device: torch.device | str | None = None,
     ) -> None:
         check_options(window, hop, channels, track)
-        estimator = load_estimator(method)
+        estimator = load_estimator(method, face=face)
+        estimator.check_face()
         self._model = DelayModel(estimator, Search(rate, max_delay, band), decode).to(device)
-        self._follows_blocks = device is None and estimator is not method
+        self._follows_blocks = device is None and not isinstance(method, Estimator)
         self._channels, self._samples = list(channels), 0
         self._channel_count = 0
         self._whole = WholeRecording(self._model)

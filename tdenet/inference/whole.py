@@ -67,7 +67,7 @@ class WholeRecording:
         if not cues.heard:
             return ["one or both channels are silent, so there is no delay to find"]
         search, warnings = self._model.search, []
-        if cues.identical and not self._model.estimator.hears_level:
+        if self._model.identical(cues):
             warnings.append("both channels are identical (mono saved as stereo), so the delay is 0")
         if cues.inverted:
             warnings.append("one channel has inverted polarity; the delay allows for it")

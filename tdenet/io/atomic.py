@@ -23,6 +23,12 @@ def check_output(path: StrPath, inputs: Iterable[StrPath] = ()) -> None:
         raise TdenetError(f"{path}: the output would replace an input")
 
 
+def check_new_folder(path: StrPath) -> None:
+    """Refuse an output folder that already holds something."""
+    if Path(path).exists() and (Path(path).is_file() or any(Path(path).iterdir())):
+        raise TdenetError(f"{path}: already exists; choose a new folder")
+
+
 @contextmanager
 def atomic_path(path: StrPath) -> Iterator[Path]:
     """Yield a scratch path for a file or folder, and move it to `path` if the block succeeds."""

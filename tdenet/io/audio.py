@@ -19,7 +19,8 @@ from tdenet.io.pcm import PcmDecoder
 MIN_RATE, MAX_RATE = 1_000, 768_000
 _SOUNDS = "aac aif aifc aiff au caf flac m4a mka mp3 oga ogg opus sph w64 wav wma wv"
 _VIDEOS = "3gp avi m4v mkv mov mp4 mpeg mpg webm"
-_SUFFIXES = frozenset(f".{suffix}" for suffix in f"{_SOUNDS} {_VIDEOS}".split())
+VIDEO_SUFFIXES = frozenset(f".{suffix}" for suffix in _VIDEOS.split())
+_SUFFIXES = VIDEO_SUFFIXES | {f".{suffix}" for suffix in _SOUNDS.split()}
 
 
 class AudioReader:
@@ -117,9 +118,13 @@ def write_wav(path: StrPath, samples: Samples, rate: int) -> None:
 
 def find_audio(root: StrPath) -> list[Path]:
     """List the audio and video files below a folder in a fixed order, hidden ones aside."""
-    root = Path(root)
-    if root.is_file():
-        return [root]
+    if not (found := [Path(root)] if Path(root).is_file() else find_files(Path(root), _SUFFIXES)):
+        raise TdenetError(f"{root}: holds no audio files")
+    return found
+
+
+def find_files(root: Path, suffixes: frozenset[str]) -> list[Path]:
+    """Like `find_audio`, for the files with any of `suffixes`."""
     if not root.is_dir():
         raise TdenetError(f"{root}: no such folder")
     found, seen = [], set()
@@ -130,7 +135,5 @@ def find_audio(root: StrPath) -> list[Path]:
         seen.add(real)
         children[:] = sorted(child for child in children if not child.startswith("."))
         paths = (Path(folder, name) for name in sorted(names) if not name.startswith("."))
-        found += [path for path in paths if path.suffix.lower() in _SUFFIXES]
-    if not found:
-        raise TdenetError(f"{root}: holds no audio files")
+        found += [path for path in paths if path.suffix.lower() in suffixes]
     return found

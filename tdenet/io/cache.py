@@ -22,6 +22,15 @@ def cache_path(kind: str, version: int, key: str) -> Path:
     )
 
 
+def file_stamp(path: Path) -> str:
+    """Text that changes when the file does."""
+    try:
+        status = path.stat()
+    except OSError:
+        return str(path)
+    return f"{path} {status.st_size} {status.st_mtime_ns}"
+
+
 def read_cache(path: Path) -> dict[str, np.ndarray] | None:
     """The arrays, or None if they are missing or damaged."""
     try:

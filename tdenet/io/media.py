@@ -7,6 +7,7 @@ from typing import BinaryIO
 
 import av
 import numpy as np
+from av.container import InputContainer
 
 from tdenet.errors import AudioError
 from tdenet.io.decoder import Samples, truncated
@@ -41,23 +42,24 @@ class _Unnamed:
             return -1
 
 
+def open_container(file: BinaryIO, **options: str) -> InputContainer:
+    """Open plain media, whose format is told by its content."""
+    options |= {"format_whitelist": _FORMATS, "protocol_whitelist": "none"}
+    try:
+        return av.open(_Unnamed(file), "r", container_options=options, metadata_errors="ignore")
+    except av.FFmpegError as error:
+        raise UnknownFormatError("not a known audio or video format, or truncated") from error
+
+
 class MediaDecoder:
     """A `Decoder` for the first sound track of a media file or stream."""
 
     def __init__(self, file: BinaryIO) -> None:
-        options = {"format_whitelist": _FORMATS, "protocol_whitelist": "none"}
         counted = False
         if file.seekable():
             _check_ogg_ending(file)
             counted = _mp3_has_frame_count(file)
-        else:
-            options |= _LIVE_OPTIONS
-        try:
-            self._container = av.open(
-                _Unnamed(file), "r", container_options=options, metadata_errors="ignore"
-            )
-        except av.FFmpegError as error:
-            raise UnknownFormatError("not a known audio or video format, or truncated") from error
+        self._container = open_container(file, **({} if file.seekable() else _LIVE_OPTIONS))
         if not self._container.streams.audio:
             raise AudioError("has no sound track")
         self._stream = self._container.streams.audio[0]

@@ -11,11 +11,13 @@ from torch.nn import functional as F
 from tdenet.data import RATE
 from tdenet.data.augment import AugmentSettings
 from tdenet.data.batches import Batches, BatchSettings
-from tdenet.data.library import Folders, Library, open_library
+from tdenet.data.library import Folders, Library, open_library, open_people
+from tdenet.data.mixtures import Mixtures
+from tdenet.data.people import PeopleSettings
 from tdenet.data.ranges import log_uniform
 from tdenet.data.rooms import RoomSettings
 from tdenet.errors import TdenetError
-from tdenet.estimators import Estimator, load_estimator, save_estimator
+from tdenet.estimators import AudioVisual, Estimator, load_estimator, save_estimator
 from tdenet.estimators.calibration import Calibration
 from tdenet.estimators.loading import method_path
 from tdenet.inference.model import DelayModel
@@ -24,6 +26,7 @@ from tdenet.io.progress import track
 from tdenet.ops.filters import fractional_delay
 from tdenet.ops.spectra import normalize
 from tdenet.scores import DEFAULT_MAX_DELAY, TOLERANCE, Search
+from tdenet.training.faces import cached_freeze, listener
 
 _ROOMS = RoomSettings(count=2000, rt60=(0.06, 0.9), rare_share=0.15, heads=0.2)
 _LENGTHS: dict[int, float] = {512: 1, 1152: 6, 2048: 3, 4096: 2, 7680: 6, 24_000: 2}
@@ -38,7 +41,17 @@ _AUGMENT = AugmentSettings(
     band_limit=0.1,
 )
 _WIDE_SEARCHES, _WIDE_SHARE = (0.003, 0.003, 0.01, 0.05), 0.15
+_MIXTURES = BatchSettings(
+    clip_lengths={4096: 1, 7680: 2, 15_360: 4, 40_800: 1},
+    reference_length=15_360,
+    batch_size=32,
+    reverb_rt60=(0.01, 0.6),
+    augment=AugmentSettings(snr_db=(5, 45), mixture=0.85, mixture_level=(0.5, 1.5), mismatch=0.3),
+)
 _DECAY = 1.0
+
+_Trial = tuple[DelayModel, Tensor, Tensor]
+"""A model, clips for it, and their true delays."""
 
 
 def calibrate(
@@ -55,7 +68,11 @@ def calibrate(
     estimator = load_estimator(method)
     if not hasattr(estimator, "kind"):
         raise TdenetError(f"{method}: calibrate the model file, and then export it again")
-    _, held_out = open_library(data, sounds, noise, held_out=0.1, downmix=True)
+    if isinstance(estimator, AudioVisual):
+        freeze = cached_freeze(estimator.faces)
+        _, held_out = open_people(data, noise, PeopleSettings(), freeze, held_out=0.1)
+    else:
+        _, held_out = open_library(data, sounds, noise, held_out=0.1, downmix=True)
     fit_calibration(estimator, held_out, _ROOMS, batches)
     return save_estimator(estimator, out)
 
@@ -64,9 +81,13 @@ def fit_calibration(
     estimator: Estimator, library: Library, rooms: RoomSettings, batches: int
 ) -> None:
     """Fit `estimator.calibration` in place. This reads true delays, and changes no delay."""
-    features, right = map(
-        torch.cat, zip(*_outcomes(estimator, library, rooms, batches), strict=True)
+    trials = (
+        _mixtures(estimator, library, batches)
+        if estimator.needs_face
+        else _scenes(estimator, library, rooms, batches)
     )
+    outcomes = (_outcome(*trial) for trial in track(trials, "Calibrating", batches))
+    features, right = map(torch.cat, zip(*outcomes, strict=True))
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(0)
         calibration = Calibration().requires_grad_(True)
@@ -89,10 +110,24 @@ def fit_calibration(
     estimator.provenance["calibration_clips"] = len(right)
 
 
-def _outcomes(
+@torch.no_grad()
+def _outcome(model: DelayModel, clips: Tensor, truth: Tensor) -> tuple[Tensor, Tensor]:
+    """The calibration's features, and whether each estimate was right."""
+    estimates = model(clips.to(model.device))
+    error = (estimates.delay.cpu() - truth).abs()
+    return estimates.features.cpu()[error.isfinite()], error[error.isfinite()] <= TOLERANCE
+
+
+def _mixtures(estimator: Estimator, library: Library, count: int) -> Iterator[_Trial]:
+    batches = Mixtures(_MIXTURES, library, seed=2)
+    for batch in map(batches.__getitem__, range(count)):
+        model = DelayModel(listener(estimator, batch), Search(RATE))
+        yield model, batch.clips.flatten(0, 1), batch.clip_delays().flatten()
+
+
+def _scenes(
     estimator: Estimator, library: Library, rooms: RoomSettings, count: int
-) -> Iterator[tuple[Tensor, Tensor]]:
-    """For each batch, the calibration's features and whether each estimate was right."""
+) -> Iterator[_Trial]:
     settings = BatchSettings(
         rooms=rooms,
         sounds=0.15,
@@ -102,7 +137,7 @@ def _outcomes(
         augment=_AUGMENT,
     )
     batches, rng = Batches(settings, library, seed=2), np.random.default_rng(0)
-    for number in track(range(count), "Calibrating"):
+    for number in range(count):
         batch = batches[number]
         clips, truth = batch.clips.flatten(0, 1), batch.clip_delays().flatten()
         max_delay = rng.choice(_WIDE_SEARCHES) if rng.random() < _WIDE_SHARE else DEFAULT_MAX_DELAY
@@ -112,11 +147,7 @@ def _outcomes(
         extras = [make(batch.clean, delay, rng) for make, delay in zip(makers, delays, strict=True)]
         clips = torch.cat([clips, torch.stack(extras)])
         truth = torch.cat([truth, torch.from_numpy(delays).float()])
-        model = DelayModel(estimator, Search(RATE, max_delay))
-        with torch.no_grad():
-            estimates = model(clips.to(model.device))
-        error = (estimates.delay.cpu() - truth).abs()
-        yield estimates.features.cpu()[error.isfinite()], error[error.isfinite()] <= TOLERANCE
+        yield DelayModel(estimator, Search(RATE, max_delay)), clips, truth
 
 
 def _ambiguous(clips: Tensor, delay: float, rng: np.random.Generator) -> Tensor:

@@ -11,6 +11,8 @@ from torch.utils.data import DataLoader
 
 from tdenet.data.batches import Batch, Batches
 from tdenet.data.library import Library
+from tdenet.data.mixtures import Mixtures
+from tdenet.data.people import People
 from tdenet.training.recipe import Recipe
 
 
@@ -33,8 +35,9 @@ class AudioData(pl.LightningDataModule):
     def __init__(self, recipe: Recipe, training: Library, validation: Library) -> None:
         super().__init__()
         self._settings = recipe.trainer
-        self._training = Batches(recipe.data, training, recipe.seed)
-        self._validation = Batches(recipe.data, validation, recipe.seed + 1)
+        supply = Mixtures if isinstance(training.main, People) else Batches
+        self._training = supply(recipe.data, training, recipe.seed)
+        self._validation = supply(recipe.data, validation, recipe.seed + 1)
         self._dealt = self._steps = 0  # The batches and steps before this process began.
 
     def prepare_data(self) -> None:

@@ -8,6 +8,7 @@ from pydantic import Field
 
 import tdenet
 from tdenet.data.batches import BatchSettings
+from tdenet.data.people import PeopleSettings
 from tdenet.errors import RecipeError, TdenetError
 from tdenet.io.atomic import StrPath
 from tdenet.io.text import parse_yaml, read_yaml
@@ -61,6 +62,9 @@ class Recipe(Settings):
     model: dict[str, Any] = Field(default_factory=dict)
     loss: dict[str, Any]
     data: BatchSettings = BatchSettings()
+    people: PeopleSettings = PeopleSettings()
+    face_weights: str = "vggface2"
+    """For a new FaceNet: a file, or `vggface2` for the download of facenet-pytorch."""
     validation_share: float = Field(default=0.1, gt=0, lt=1)
     optimizer: OptimizerSettings = OptimizerSettings()
     trainer: TrainerSettings = TrainerSettings()

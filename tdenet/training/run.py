@@ -10,16 +10,21 @@ import pytorch_lightning as pl
 import torch
 from pytorch_lightning.utilities.exceptions import SIGTERMException
 
-from tdenet.data.library import Folders, Library, open_library
+from tdenet.data.library import Folders, Library, open_library, open_people
 from tdenet.errors import RecipeError, TdenetError
-from tdenet.estimators import Estimator, LearnedEstimator, load_estimator, save_estimator
+from tdenet.estimators import (
+    AudioVisual,
+    Estimator,
+    LearnedEstimator,
+    load_estimator,
+    save_estimator,
+)
 from tdenet.estimators.loading import method_path
 from tdenet.io.atomic import StrPath, check_output
 from tdenet.training.calibration import fit_calibration
-from tdenet.training.callbacks import (
-    MODEL_NAME,
-)
+from tdenet.training.callbacks import MODEL_NAME
 from tdenet.training.datamodule import AudioData
+from tdenet.training.faces import cached_freeze, load_face_weights
 from tdenet.training.losses import Loss
 from tdenet.training.module import DelayModule
 from tdenet.training.recipe import Recipe, load_recipe
@@ -62,14 +67,7 @@ def train(
         check_output(out / MODEL_NAME, [method_path(settings.init)])
     torch.manual_seed(settings.seed)
     module = _module(settings, str(recipe))
-    training, validation = open_library(
-        data,
-        sounds,
-        noise,
-        held_out=settings.validation_share,
-        downmix=settings.data.downmix,
-        min_duration=settings.data.min_file_seconds,
-    )
+    training, validation = _libraries(settings, module.estimator, data, sounds, noise)
     module.estimator.provenance = _provenance(settings, module.estimator, training)
     earlier = earlier_run(out, settings, module.estimator.provenance["audio_fingerprints"])
     with open_trainer(settings, out) as trainer:
@@ -78,6 +76,25 @@ def train(
         if trainer.is_global_zero:
             _finish(out / MODEL_NAME, settings, validation, trainer.strategy.root_device)
     return out / MODEL_NAME
+
+
+def _libraries(
+    recipe: Recipe, estimator: Estimator, data: Folders, sounds: Folders, noise: Folders
+) -> tuple[Library, Library]:
+    share, scenes = recipe.validation_share, recipe.data
+    if not isinstance(estimator, AudioVisual):
+        return open_library(
+            data,
+            sounds,
+            noise,
+            held_out=share,
+            downmix=scenes.downmix,
+            min_duration=scenes.min_file_seconds,
+        )
+    if sounds:
+        raise RecipeError("an audio-visual model trains on voices, and takes no sounds")
+    load_face_weights(estimator.faces, recipe.face_weights)
+    return open_people(data, noise, recipe.people, cached_freeze(estimator.faces), held_out=share)
 
 
 def _fit(
@@ -126,6 +143,8 @@ def _module(recipe: Recipe, name: str) -> DelayModule:
         raise RecipeError(f"{name}: {recipe.init or estimator.kind} has no weights to train")
     if recipe.data.moments < loss.min_moments:
         raise RecipeError(f"{name}: the {loss.kind} loss needs data.moments of at least 2")
+    if loss.needs_face != estimator.needs_face:
+        raise RecipeError(f"{name}: the audio-visual model and the guided-nce loss need each other")
     loss.check(estimator)
     return DelayModule(recipe, estimator.train(), loss)
 

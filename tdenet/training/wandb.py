@@ -11,6 +11,7 @@ from pytorch_lightning.loggers import WandbLogger
 from tdenet.data.batches import Batch
 from tdenet.errors import import_extra
 from tdenet.io.atomic import write_text
+from tdenet.training.faces import listener
 from tdenet.training.recipe import Recipe
 
 wandb = import_extra("wandb", "wandb")
@@ -43,8 +44,9 @@ class LogAffinities(pl.Callback):
     ) -> None:
         if number or not trainer.is_global_zero:
             return
-        pairs = module.estimator.level(batch.clips[:_PICTURES, 0])
-        steps = module.estimator.transitions(pairs, _NODES, 1).exp()
+        estimator = listener(module.estimator, batch)
+        steps = estimator.transitions(estimator.level(batch.clips.flatten(0, 1)), _NODES, 1)
+        steps = steps[:: batch.clips.shape[1]][:_PICTURES].exp()
         steps = steps / steps.amax((1, 2), keepdim=True)
         steps = steps.repeat_interleave(_ZOOM, 1).repeat_interleave(_ZOOM, 2).cpu().numpy()
         pictures = [mpl.colormaps["magma"](matrix, bytes=True) for matrix in steps]

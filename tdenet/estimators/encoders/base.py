@@ -1,5 +1,7 @@
 """What StereoCRW needs of an encoder, and the plain way to provide it."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 from torch.nn import functional as F
@@ -17,6 +19,7 @@ class Encoder(Configurable):
     """The steps a sample at which `similarity` compares."""
     exportable = False
     hears_level = False
+    needs_face = False
 
     def forward(self, waves: Tensor, nodes: int, stride: int) -> Tensor:
         """Features `(batch, ...)` of `nodes` nodes, `stride` samples apart, in `(batch, time)`."""
@@ -42,13 +45,19 @@ class WindowEncoder(Encoder):
         raise NotImplementedError
 
     def forward(self, waves: Tensor, nodes: int, stride: int) -> Tensor:
+        return self.embed_nodes(self.embed, waves, nodes, stride)
+
+    def embed_nodes(
+        self, embed: Callable[..., Tensor], waves: Tensor, nodes: int, stride: int, *rest: Tensor
+    ) -> Tensor:
+        """Unit vectors from `embed`, which gets windows and their waves' rows of `rest`."""
         waves = F.pad(waves, (0, max(nodes * stride + self._MIN_WINDOW - waves.shape[-1], 0)))
         windows = waves.unfold(-1, waves.shape[-1] - nodes * stride, stride)[:, :nodes]
-        if self.training:
-            vectors = self.embed(windows.flatten(0, 1))
-        else:
-            groups = (group for clip in windows for group in clip.split(self._GROUP))
-            vectors = torch.cat([self.embed(group) for group in groups])
+        rows = torch.arange(len(waves) * nodes, device=waves.device)
+        groups = [rows] if self.training else rows.split(self._GROUP)
+        vectors = torch.cat(
+            [embed(windows[g // nodes, g % nodes], *(x[g // nodes] for x in rest)) for g in groups]
+        )
         return F.normalize(vectors.float(), dim=-1).unflatten(0, (-1, nodes))
 
     def affinity(self, first: Tensor, second: Tensor, nodes: int, stride: int) -> Tensor:

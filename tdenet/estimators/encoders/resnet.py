@@ -19,6 +19,10 @@ class ResNet9(WindowEncoder, kind="resnet9"):
         hears_level: bool = False
         """The published weights were trained on audio at its own level."""
 
+    hop: int | None = None
+    """Between frames. By default, a window of any length has 128 of them."""
+    fused_channels = 0
+
     def __init__(self, **options: object) -> None:
         super().__init__(**options)
         self.hears_level = self.options.hears_level
@@ -26,7 +30,7 @@ class ResNet9(WindowEncoder, kind="resnet9"):
         self.bn1 = nn.BatchNorm2d(64)
         self.layer1 = nn.Sequential(_Block(64, 64, stride=1))
         self.layer2 = nn.Sequential(_Block(64, 128, stride=2))
-        self.layer3 = nn.Sequential(_Block(128, 256, stride=2))
+        self.layer3 = nn.Sequential(_Block(128 + self.fused_channels, 256, stride=2))
         self.layer4 = nn.Sequential(_Block(256, 512, stride=2))
         self.fc = nn.Linear(512, 128)
         for module in self.modules():
@@ -34,15 +38,21 @@ class ResNet9(WindowEncoder, kind="resnet9"):
                 nn.init.kaiming_normal_(module.weight, mode="fan_out", nonlinearity="relu")
 
     def embed(self, windows: Tensor) -> Tensor:
-        x = F.max_pool2d(F.relu(self.bn1(self.conv1(_spectrogram(windows)))), 3, 2, 1)
-        x = self.layer4(self.layer3(self.layer2(self.layer1(x))))
-        return self.fc(x.mean((-2, -1)))
+        return self.late(self.early(windows))
+
+    def early(self, windows: Tensor) -> Tensor:
+        """The maps after the second block."""
+        spectrogram = _spectrogram(windows, self.hop or max(windows.shape[-1] // _FRAMES, 1))
+        x = F.max_pool2d(F.relu(self.bn1(self.conv1(spectrogram))), 3, 2, 1)
+        return self.layer2(self.layer1(x))
+
+    def late(self, maps: Tensor) -> Tensor:
+        return self.fc(self.layer4(self.layer3(maps)).mean((-2, -1)))
 
 
 @full_precision
-def _spectrogram(windows: Tensor) -> Tensor:
+def _spectrogram(windows: Tensor, hop: int) -> Tensor:
     """Real and imaginary parts `(windows, 2, time, frequency)`, less the last frame and bin."""
-    hop = max(windows.shape[-1] // _FRAMES, 1)
     taper = torch.hann_window(_FFT_SIZE, device=windows.device)
     spectra = torch.stft(windows, _FFT_SIZE, hop, window=taper, return_complex=True)
     return torch.view_as_real(spectra)[:, :-1, :-1].permute(0, 3, 2, 1)

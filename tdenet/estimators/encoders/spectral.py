@@ -15,21 +15,38 @@ _SIZE, _HOP = 384, 128
 _FLOOR = 1e-7
 
 
-class SpectralEncoder(Encoder, kind="spectral"):
+class PhaseEncoder(Encoder):
     """`h(t)` is learned weights times the clip's unit phases, turned by `exp(jωt)`, normalised.
 
     Moving a node only turns the phases, so the network runs once per clip, and the similarity of
-    two nodes depends on their distance alone. Features are `(batch, maps + 2, frames, bins)`: the
-    weights, then the real and imaginary parts of the phase.
+    two nodes depends on their distance alone.
     """
+
+    oversample = 8
+    exportable = True
+
+    def weigh(self, spectra: Spectrum, log_weights: Tensor) -> Tensor:
+        """Features `(batch, maps + 2, frames, bins)`: the weights, then the phase's two parts."""
+        weights = log_weights.clamp(max=10).exp()
+        weights = weights * weights.square().sum((1, 2, 3), keepdim=True).rsqrt()
+        phase = spectra.scaled((spectra.power() + _FLOOR).rsqrt())
+        return torch.cat([weights, torch.stack(phase, dim=1)], dim=1)
+
+    def affinity(self, first: Tensor, second: Tensor, nodes: int, stride: int) -> Tensor:
+        curve = lag_curve(_cross(first, second), (nodes - 1) * stride, oversample=1)
+        return toeplitz(curve[:, ::stride])
+
+    def similarity(self, first: Tensor, second: Tensor, reach: int) -> Tensor:
+        return lag_curve(_cross(first, second), reach, self.oversample)[:, None]
+
+
+class SpectralEncoder(PhaseEncoder, kind="spectral"):
+    """Takes the weights from a small convolutional network on the channel's log magnitude."""
 
     class Options(Settings):
         channels: int = Field(default=32, gt=0, le=1024)
         layers: int = Field(default=2, ge=0, le=64)
         maps: int = Field(default=4, gt=0, le=64)
-
-    oversample = 8
-    exportable = True
 
     def __init__(self, **options: object) -> None:
         super().__init__(**options)
@@ -38,22 +55,12 @@ class SpectralEncoder(Encoder, kind="spectral"):
 
     def forward(self, waves: Tensor, nodes: int, stride: int) -> Tensor:
         spectra = stft(waves, _SIZE, _HOP)
-        power = spectra.power() + _FLOOR
-        level = 0.25 * power.log()
+        level = 0.25 * (spectra.power() + _FLOOR).log()
         rise = level - F.pad(level, (0, 0, 1, 0))[:, :-1]
         contrast = level - level.mean(-2, keepdim=True)
         crest = level - level.mean(-1, keepdim=True)
         maps = self.net(torch.stack([level + 0.5, 2 * rise, 2 * contrast, crest], dim=1))
-        weights = (maps + 0.7 * level[:, None]).clamp(max=10).exp()
-        weights = weights * weights.square().sum((1, 2, 3), keepdim=True).rsqrt()
-        return torch.cat([weights, torch.stack(spectra.scaled(power.rsqrt()), dim=1)], dim=1)
-
-    def affinity(self, first: Tensor, second: Tensor, nodes: int, stride: int) -> Tensor:
-        curve = lag_curve(_cross(first, second), (nodes - 1) * stride, oversample=1)
-        return toeplitz(curve[:, ::stride])
-
-    def similarity(self, first: Tensor, second: Tensor, reach: int) -> Tensor:
-        return lag_curve(_cross(first, second), reach, self.oversample)[:, None]
+        return self.weigh(spectra, maps + 0.7 * level[:, None])
 
 
 def _cross(first: Tensor, second: Tensor) -> Spectrum:

@@ -2,6 +2,15 @@
 
 from tdenet.training.losses.base import Loss
 from tdenet.training.losses.delays import MomentWalk, Regression, Supervised
-from tdenet.training.losses.nodes import MonoCLR, PaperWalk, ZeroNCE
+from tdenet.training.losses.nodes import GuidedNCE, MonoCLR, PaperWalk, ZeroNCE
 
-__all__ = ["Loss", "MomentWalk", "MonoCLR", "PaperWalk", "Regression", "Supervised", "ZeroNCE"]
+__all__ = [
+    "GuidedNCE",
+    "Loss",
+    "MomentWalk",
+    "MonoCLR",
+    "PaperWalk",
+    "Regression",
+    "Supervised",
+    "ZeroNCE",
+]

@@ -14,6 +14,7 @@ class Loss(Configurable):
     """
 
     min_moments = 1
+    needs_face = False
 
     def forward(self, estimator: LearnedEstimator, batch: Batch) -> Tensor:
         raise NotImplementedError

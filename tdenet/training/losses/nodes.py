@@ -1,4 +1,4 @@
-"""The three objectives of Chen et al., on steps between the nodes of two channels, in nats."""
+"""The four objectives of Chen et al., on steps between the nodes of two channels, in nats."""
 
 import torch
 from pydantic import Field
@@ -48,6 +48,12 @@ class ZeroNCE(_NodeLoss, kind="zeronce"):
     def forward(self, estimator: LearnedEstimator, batch: Batch) -> Tensor:
         steps = self._steps(estimator, *batch.clips.unbind(-2))
         return self._matching_loss(steps, batch.signs * batch.shifts * estimator.rate)
+
+
+class GuidedNCE(ZeroNCE, kind="guided-nce"):
+    """Equation 6: each node of a mixture matches the one at the shift of the face's owner."""
+
+    needs_face = True
 
 
 class MonoCLR(_NodeLoss, kind="monoclr"):

@@ -1,0 +1,58 @@
+"""Batches for equation 6 of Chen et al.: two voices, each with its own shift, and their faces."""
+
+import numpy as np
+import torch
+from scipy import fft
+
+from tdenet.data.augment import MARGIN, Augmenter
+from tdenet.data.batches import Batch, Batches
+from tdenet.data.people import People
+from tdenet.data.rooms import RESPONSE_LENGTH
+from tdenet.data.scenes import UNKNOWN_SPACING, random_reverb
+
+
+class Mixtures(Batches):
+    """A scene is a mixture, and its two moments are that same clip with each speaker's face.
+
+    Where `augment.mixture` leaves the second voice out, its face still comes with a shift. No
+    answer can be right for it, which teaches the model doubt when a person is silent.
+    """
+
+    def prepare(self) -> None:
+        """No rooms are needed."""
+
+    def __getitem__(self, number: int) -> Batch:
+        settings, people = self._settings, self._library.main
+        assert isinstance(people, People)
+        rng = np.random.default_rng([self._seed, number])
+        length, clips = self._draw_size(rng)
+        speakers = [
+            rng.choice(len(people), 2, replace=False) for _ in range(max(round(clips / 2), 1))
+        ]
+        voices = self._voices(people, np.ravel(speakers), length + 2 * MARGIN, rng)
+        voices = voices.unflatten(0, (-1, 2))
+
+        alone = settings.augment.model_copy(update={"mixture": 0.0})
+        augment = Augmenter(alone, voices, int(rng.integers(1 << 62)))
+        spacings = torch.full((len(voices),), UNKNOWN_SPACING)
+        noisy, clean, signs, shifts = augment(spacings, self._recorded_noise(voices.shape, rng))
+        levels = rng.uniform(*settings.augment.mixture_level, len(voices))
+        levels *= rng.random(len(voices)) < settings.augment.mixture
+        mixture = noisy[:, 0] + torch.from_numpy(levels).float().view(-1, 1, 1) * noisy[:, 1]
+        faces = torch.stack([people.face(person, rng) for person in np.ravel(speakers).tolist()])
+        both = torch.stack([mixture, mixture], dim=1)
+        return Batch(both, clean, signs, shifts, mixture, torch.zeros(len(voices)), faces)
+
+    def _voices(
+        self, people: People, speakers: np.ndarray, length: int, rng: np.random.Generator
+    ) -> torch.Tensor:
+        """`(speakers, 2, length)`: each voice in both channels, some with reverberation."""
+        voices = np.empty((len(speakers), 2, length), np.float32)
+        size = fft.next_fast_len(length + RESPONSE_LENGTH, real=True)
+        for voice, person in zip(voices, speakers, strict=True):
+            voice[:] = people.speech(person, length, rng)
+            if (response := random_reverb(self._settings, rng))[:, 1:].any():
+                voice[:] = fft.irfft(fft.rfft(voice[0], size) * fft.rfft(response, size), size)[
+                    :, :length
+                ]
+        return torch.from_numpy(voices)

@@ -1,0 +1,120 @@
+"""Two people who talk at once, in the layout that was published with StereoCRW."""
+
+import json
+import math
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import torch
+from PIL import Image
+from scipy.signal import fftconvolve
+from torch import Tensor
+
+from tdenet.data import RATE
+from tdenet.data.people import People, PeopleSettings, find_people
+from tdenet.errors import TdenetError
+from tdenet.evaluation.labels import published_folder
+from tdenet.evaluation.simulation import ROOMS, Placement, check_rt60
+from tdenet.io.atomic import StrPath, atomic_path, check_new_folder, write_text
+from tdenet.io.audio import find_files, write_wav
+from tdenet.io.faces import as_crop
+from tdenet.io.images import PHOTO_SUFFIXES, read_photo
+from tdenet.io.progress import track
+from tdenet.io.tables import Row, csv_line, read_table
+from tdenet.io.text import read_text
+
+FORMAT_VERSION = 1
+SHORT_LENGTH, LONG_LENGTH = 15_360, 40_800
+_DATA = "ProcessedData-TDE"
+_SPLITS = "data-split/voxceleb-tde"
+_FRAME_RATE = 5
+
+
+@dataclass(frozen=True)
+class Duet:
+    """A recording's folder, where its clip starts in samples, and each speaker's delay."""
+
+    folder: Path
+    start: int
+    frame: int
+    delays: tuple[float, float]
+
+    def faces(self) -> Tensor:
+        """`(2, 3, 160, 160)`. The folders hold crops, a frame each."""
+        crops = []
+        for folder in (self.folder / "speaker1_faces", self.folder / "speaker2_faces"):
+            if not (photos := find_files(folder, PHOTO_SUFFIXES)):
+                raise TdenetError(f"{folder}: holds no pictures")
+            crops.append(as_crop(read_photo(photos[min(self.frame, len(photos) - 1)])))
+        return torch.from_numpy(np.stack(crops))
+
+
+def simulate_speakers(
+    people: StrPath, out: StrPath, *, rt60: float = 0.1, samples: int = 600, seed: int = 0
+) -> Path:
+    """Build the two-speaker simulation of Chen et al. in the new folder `out`.
+
+    `people` has a folder for each person, as in training. In each of the noise-free recordings of
+    2.55 s, two of them are equally far away, and equally loud over the first 0.96 s.
+    """
+    check_rt60(rt60)
+    if not (samples > 0 and seed >= 0):
+        raise TdenetError("simulate needs at least 1 sample, and a seed from 0 up")
+    check_new_folder(out)
+    cast, lines = (
+        People(*find_people([people], PeopleSettings())),
+        [csv_line(["path", "start_time"])],
+    )
+    with atomic_path(out) as root:
+        for number in track(range(samples), "Simulating"):
+            folder = f"{_DATA}/Easy/Room-{number % len(ROOMS):03d}/sample-{number:04d}"
+            _write_duet(root / folder, cast, number, rt60, np.random.default_rng([seed, number]))
+            lines.append(csv_line([f"./data/VoxCeleb2/{folder}", 0]))
+        write_text(root / _SPLITS / "Easy" / "test.csv", "".join(lines))
+    return Path(out)
+
+
+def _write_duet(
+    folder: Path, cast: People, number: int, rt60: float, rng: np.random.Generator
+) -> None:
+    first = Placement.random(ROOMS[number % len(ROOMS)], rng)
+    places = first, Placement.random(first.room, rng, first.distance)
+    mixture = np.zeros((2, LONG_LENGTH), np.float32)
+    for speaker, person in enumerate(rng.choice(len(cast), 2, replace=False)):
+        dry = cast.speech(person, LONG_LENGTH, rng, active=SHORT_LENGTH)
+        wet = fftconvolve(dry[None], places[speaker].response(rt60), axes=1)[:, :LONG_LENGTH]
+        mixture += wet / wet[:, :SHORT_LENGTH].std()
+        with atomic_path(folder / f"speaker{speaker + 1}_faces" / "0.png") as scratch:
+            Image.fromarray(cast.face(person, rng).permute(1, 2, 0).numpy()).save(scratch)
+    write_wav(folder / "audio.wav", 0.9 * mixture / np.abs(mixture).max(), RATE)
+    meta = {"itd1": places[0].delay, "itd2": places[1].delay, "frame_rate": _FRAME_RATE}
+    write_text(folder / "meta.json", json.dumps(meta | {"format_version": FORMAT_VERSION}))
+
+
+def speaker_splits(root: Path) -> list[Path]:
+    """The test splits of a two-speaker set; none if `root` is something else."""
+    return sorted(root.glob(f"{_SPLITS}/*/test.csv"))
+
+
+def read_duets(split: Path) -> list[Duet]:
+    """The clips that a split lists."""
+    if not (rows := read_table(split, [("path",)])):
+        raise TdenetError(f"{split}: has a header and no rows")
+    return [_duet(row, published_folder(row, split.parents[3], _DATA)) for row in rows]
+
+
+def _duet(row: Row, folder: Path) -> Duet:
+    frame, path = row.number("start_time") if row.get("start_time") else 0, folder / "meta.json"
+    text = read_text(path)
+    try:
+        meta = json.loads(text)
+        delays, start = (float(meta["itd1"]), float(meta["itd2"])), frame / meta["frame_rate"]
+        is_readable = math.isfinite(sum(delays)) and meta.get("format_version", 0) <= FORMAT_VERSION
+    except (ValueError, KeyError, TypeError, ZeroDivisionError) as error:
+        raise TdenetError(f"{path}: needs JSON with 'itd1', 'itd2' and 'frame_rate'") from error
+    if not is_readable:
+        raise TdenetError(f"{path}: has no finite delays, or is from a later release")
+    if not 0 <= start < math.inf:
+        raise row.error(f"start_time is a frame index, and cannot be {frame:g}")
+    return Duet(folder, round(start * RATE), int(frame), delays)

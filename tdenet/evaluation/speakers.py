@@ -1,0 +1,131 @@
+"""Table 4 of Chen et al.: the delay of each of two people who talk at once."""
+
+import itertools
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from tdenet.data import RATE
+from tdenet.errors import TdenetError
+from tdenet.estimators.base import Estimator
+from tdenet.estimators.loading import DEFAULT_METHOD, Method
+from tdenet.evaluation.contenders import load_contenders
+from tdenet.evaluation.metrics import Interval, Record, bootstrap_means, interval, is_right
+from tdenet.evaluation.speaker_set import SHORT_LENGTH, Duet, read_duets, speaker_splits
+from tdenet.evaluation.takes import Condition, read_pair
+from tdenet.inference.model import DelayModel
+from tdenet.io.atomic import StrPath
+from tdenet.io.progress import track
+from tdenet.scores import DEFAULT_MAX_DELAY, TOLERANCE, Search
+
+ORACLE = "random oracle"
+_BASELINES = (DEFAULT_METHOD, "gcc-phat")
+
+
+@dataclass(frozen=True)
+class SpeakerScore(Record):
+    """How one method did on both speakers of every clip."""
+
+    length: int
+    snr_db: float
+    rmse_ms: Interval
+    within_share: Interval
+    both_share: Interval
+    """Of the clips whose speakers are over 0.2 ms apart, those in which both answers are right."""
+    mean_confidence: float | None
+
+    def describe(self) -> str:
+        return f"{self.scene}, SNR {self.snr_db:g} dB, {self.clips} clips of {self.length} samples"
+
+
+@torch.no_grad()
+def evaluate_speakers(
+    data: StrPath,
+    methods: Sequence[Method] = (),
+    *,
+    snrs_db: Sequence[float] = (30.0,),
+    lengths: Sequence[int] = (SHORT_LENGTH,),
+    max_delay: float = DEFAULT_MAX_DELAY,
+    device: torch.device | str | None = None,
+    seed: int = 0,
+) -> list[SpeakerScore]:
+    """Score `methods`, the default model, GCC-PHAT and the random oracle on a two-speaker set.
+
+    A method that takes a face is asked once for each speaker. Any other gives one answer for both.
+    The oracle knows both delays and picks one by chance; its figures are expectations.
+    """
+    if not (splits := speaker_splits(Path(data))):
+        raise TdenetError(f"{data}: is no two-speaker set; make one with tdenet simulate --faces")
+    contenders = load_contenders([*methods, *(m for m in _BASELINES if m not in methods)], device)
+    scores: list[SpeakerScore] = []
+    for split, length, snr_db in itertools.product(splits, lengths, snrs_db):
+        scene, condition = f"two speakers, {split.parent.name}", Condition(length, snr_db)
+        clips = _clips(read_duets(split), condition, np.random.default_rng(seed))
+        scores += _compare(contenders, clips, Search(RATE, max_delay), scene, condition)
+    return scores
+
+
+def _clips(
+    duets: Sequence[Duet], condition: Condition, rng: np.random.Generator
+) -> Iterator[tuple[Duet, Tensor]]:
+    for duet in track(duets, "Evaluating"):
+        clip = read_pair(duet.folder / "audio.wav")[:, duet.start : duet.start + condition.length]
+        if clip.shape[1] == condition.length:
+            noise = rng.standard_normal(clip.shape, np.float32) * 10 ** (-condition.snr_db / 20)
+            yield duet, torch.from_numpy(clip + clip.std() * noise)
+
+
+def _compare(
+    contenders: Mapping[str, Estimator],
+    clips: Iterator[tuple[Duet, Tensor]],
+    search: Search,
+    scene: str,
+    condition: Condition,
+) -> Iterator[SpeakerScore]:
+    delays, answers = [], {name: list[np.ndarray]() for name in contenders}
+    for duet, clip in clips:
+        delays.append(duet.delays)
+        for name, estimator in contenders.items():
+            answers[name].append(_ask(estimator, duet, clip, search))
+    if not delays:
+        raise TdenetError(
+            f"{scene}: no recording has room for a clip of {condition.length} samples"
+        )
+    truth = np.array(delays)
+    apart = np.ptp(truth, axis=1) > 2 * TOLERANCE
+
+    def score(name: str, errors: np.ndarray, confidence: float | None) -> SpeakerScore:
+        """`errors` is `(clips, equally likely outcomes, 2)`."""
+        numbers, right = np.arange(len(errors)), is_right(errors)
+        both = right.all(-1).mean(1)[apart] if apart.any() else np.zeros(1)
+        return SpeakerScore(
+            name,
+            scene,
+            len(errors),
+            condition.length,
+            condition.snr_db,
+            interval(1e3 * bootstrap_means(np.square(errors).mean((1, 2)), numbers) ** 0.5),
+            interval(bootstrap_means(right.mean((1, 2)), numbers)),
+            interval(bootstrap_means(both, np.arange(len(both)))),
+            confidence,
+        )
+
+    for name, rows in answers.items():
+        found, confidences = np.stack(rows, axis=1)
+        yield score(name, (found - truth)[:, None], float(confidences.mean()))
+    yield score(ORACLE, truth[:, :, None] - truth[:, None], None)
+
+
+def _ask(estimator: Estimator, duet: Duet, clip: Tensor, search: Search) -> np.ndarray:
+    """`(2, 2)`: the delays and the confidences for the two speakers."""
+    pairs = clip[None].to(estimator.device)
+    if estimator.needs_face:
+        estimator, pairs = estimator.facing(duet.faces()), pairs.expand(2, -1, -1)
+    estimates = DelayModel(estimator, search)(pairs)
+    return (
+        torch.stack([estimates.delay.nan_to_num(), estimates.confidence]).expand(2, 2).cpu().numpy()
+    )

@@ -1,0 +1,90 @@
+"""Finding and cropping faces in photos and videos, with facenet-pytorch's MTCNN."""
+
+import functools
+import logging
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from PIL import Image, ImageOps
+
+from tdenet.errors import TdenetError, import_extra
+from tdenet.io.atomic import StrPath
+from tdenet.io.cache import cache_path, file_stamp, read_cache, write_cache
+from tdenet.io.images import NotAPhotoError, read_photo
+from tdenet.io.video import sample_pictures
+
+log = logging.getLogger(__name__)
+
+CROP_SIZE = 160
+Face = StrPath | Image.Image
+"""A photo or a video of one person."""
+
+_CACHE_VERSION = 1
+_MIN_PROBABILITY = 0.9
+_DETECTION_SIZES = (400, 1200)  # The larger finds the small faces of a group photo, slowly.
+_VIDEO_TRIES = 8
+
+
+def find_face(source: Face) -> np.ndarray:
+    """The crop `(3, 160, 160)`, in bytes, of the largest face in a photo or early in a video."""
+    is_image = isinstance(source, Image.Image)
+    name = "the image" if is_image else str(source)
+    for picture in _pictures(source, _VIDEO_TRIES):
+        if boxes := _detect(picture):
+            if len(boxes) > 1:
+                log.warning("%s: holds %d faces; using the largest", name, len(boxes))
+            return as_crop(picture.crop(boxes[0]))
+    raise TdenetError(f"{name}: no face was found")
+
+
+def find_faces(path: Path, count: int) -> np.ndarray:
+    """Crops `(n, 3, 160, 160)` of the largest face in up to `count` pictures of a file. Cached."""
+    cache = cache_path("faces", _CACHE_VERSION, f"{file_stamp(path)} {count}")
+    if cached := read_cache(cache):
+        return cached["crops"]
+    found = ((picture, _detect(picture)) for picture in _pictures(path, count))
+    crops = [as_crop(picture.crop(boxes[0])) for picture, boxes in found if boxes]
+    stacked = np.array(crops, np.uint8).reshape(-1, 3, CROP_SIZE, CROP_SIZE)
+    write_cache(cache, {"crops": stacked})
+    return stacked
+
+
+def as_crop(picture: Image.Image) -> np.ndarray:
+    """A picture that shows just a face, as `(3, 160, 160)` bytes."""
+    resized = picture.resize((CROP_SIZE, CROP_SIZE), Image.Resampling.BILINEAR)
+    return np.asarray(resized).transpose(2, 0, 1).copy()
+
+
+def _pictures(source: Face, count: int) -> Iterable[Image.Image]:
+    if isinstance(source, Image.Image):
+        return [ImageOps.exif_transpose(source).convert("RGB")]
+    try:
+        return [read_photo(source)]
+    except NotAPhotoError:
+        return sample_pictures(source, count)
+
+
+def _detect(picture: Image.Image) -> list[tuple[int, int, int, int]]:
+    """The boxes of the faces, largest first."""
+    longest = max(picture.size)
+    for size in dict.fromkeys(min(size, longest) for size in _DETECTION_SIZES):
+        # MTCNN misses a face that fills the picture, unless there is a border around it.
+        border = max(size // 8, 20)
+        small = picture.resize([max(side * size // longest, 1) for side in picture.size])
+        boxes, probabilities = _detector().detect(ImageOps.expand(small, border, "grey"))
+        if boxes is None:
+            continue
+        sure = boxes[probabilities >= _MIN_PROBABILITY].astype(float)
+        corners = np.clip((sure - border) * longest / size, 0, picture.size * 2).round().astype(int)
+        if found := [tuple(box.tolist()) for box in corners if (box[2:] > box[:2]).all()]:
+            return found
+    return []
+
+
+@functools.cache
+def _detector() -> Any:
+    with torch.random.fork_rng(devices=[]):
+        return import_extra("facenet_pytorch", "faces").MTCNN(min_face_size=24)

@@ -1,0 +1,135 @@
+"""The pictures of videos: a few of them for their faces, or all of them to be drawn on."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import av
+from av.container import InputContainer, OutputContainer
+from av.stream import Disposition
+from PIL import Image
+
+from tdenet.errors import TdenetError
+from tdenet.io.atomic import StrPath, atomic_path, check_output
+from tdenet.io.media import open_container
+
+Painter = Callable[[Image.Image, float], None]
+"""Draws on a picture, given its time in seconds from the start of the sound."""
+
+_CONTAINERS = {".mkv": "matroska", ".mov": "mov", ".mp4": "mp4"}
+_PORTABLE_SOUND = ("aac", "ac3", "alac", "eac3", "flac", "mp3", "opus")
+_USUAL_DURATION_S = 3.0
+_MAX_STEP_S = 1.0
+
+
+@contextmanager
+def _open_video(path: StrPath) -> Iterator[tuple[InputContainer, av.VideoStream]]:
+    try:
+        with Path(path).open("rb") as file, open_container(file) as container:
+            moving = (
+                s for s in container.streams.video if Disposition.attached_pic not in s.disposition
+            )
+            if (stream := next(moving, None)) is None or stream.codec_context is None:
+                raise TdenetError("has no pictures")
+            yield container, stream
+    except av.FFmpegError as error:
+        raise TdenetError(f"{path}: its pictures cannot be read ({error.strerror})") from error
+    except (TdenetError, FileNotFoundError) as error:
+        raise TdenetError(f"{path}: {getattr(error, 'strerror', error)}") from error
+
+
+def _upright(frame: av.VideoFrame) -> Image.Image:
+    return frame.to_image().rotate(frame.rotation, expand=True)
+
+
+def sample_pictures(path: StrPath, count: int) -> Iterator[Image.Image]:
+    """Up to `count` upright pictures, evenly spread and at most a second apart."""
+    with _open_video(path) as (container, stream):
+        duration = container.duration / av.time_base if container.duration else _USUAL_DURATION_S
+        step, taken, origin = min(duration / count, _MAX_STEP_S), 0, None
+        for number, frame in enumerate(container.decode(stream)):
+            time = number * step if frame.time is None else frame.time
+            origin = time if origin is None else origin
+            if time - origin >= taken * step:
+                yield _upright(frame)
+                if (taken := taken + 1) == count:
+                    return
+
+
+def check_video(source: StrPath, out: StrPath) -> None:
+    """Refuse a video that could not be written, before the work for it is done."""
+    if Path(out).suffix.lower() not in _CONTAINERS:
+        raise TdenetError(f"{out}: name the video .mp4, .mov or .mkv")
+    check_output(out, [source])
+    with _open_video(source):
+        pass
+
+
+def paint_video(source: StrPath, out: StrPath, paint: Painter) -> None:
+    """Copy a video with `paint` applied to each picture. The sound loses nothing."""
+    check_video(source, out)
+    with (
+        atomic_path(out) as scratch,
+        _open_video(source) as (container, pictures),
+        av.open(str(scratch), "w", _CONTAINERS[Path(out).suffix.lower()]) as target,
+    ):
+        sound = container.streams.audio[0]
+        origin = float((sound.start_time or 0) * (sound.time_base or 0))
+        writer = _PictureWriter(target, pictures)
+        is_copied = sound.codec_context.codec.canonical_name in _PORTABLE_SOUND
+        is_copied = is_copied or (
+            target.format.name != "mp4" and sound.codec_context.name.startswith("pcm")
+        )
+        copy = (
+            target.add_stream_from_template(sound) if is_copied else _lossless_like(target, sound)
+        )
+        waiting = []  # The header needs the size of the first picture, so early sound must wait.
+        for packet in container.demux(pictures, sound):
+            if packet.stream is pictures:
+                for frame in pictures.decode(packet):
+                    picture = _upright(frame)
+                    paint(picture, (frame.time or 0.0) - origin)
+                    writer.write(picture, frame.pts)
+            elif not is_copied:
+                waiting += [part for frame in sound.decode(packet) for part in copy.encode(frame)]
+            elif packet.dts is not None:
+                packet.stream = copy
+                waiting.append(packet)
+            if writer.has_started:
+                target.mux(waiting)
+                waiting.clear()
+        writer.close()
+        target.mux(waiting + ([] if is_copied else copy.encode(None)))
+
+
+def _lossless_like(target: OutputContainer, sound: av.AudioStream) -> av.AudioStream:
+    layout = {1: "mono", 2: "stereo"}.get(sound.channels, sound.layout.name)
+    stream = target.add_stream("alac", rate=sound.rate, layout=layout)
+    assert isinstance(stream, av.AudioStream)
+    return stream
+
+
+class _PictureWriter:
+    """Encodes pictures at the times of the stream that they came from."""
+
+    def __init__(self, target: OutputContainer, source: av.VideoStream) -> None:
+        self._target, self._time_base, self._last = target, source.time_base, -(1 << 62)
+        assert self._time_base is not None
+        self._stream = target.add_stream(
+            "h264", source.guessed_rate or 25, {"crf": "20", "preset": "veryfast"}
+        )
+        self._stream.codec_context.time_base = self._time_base
+        self.has_started = False
+
+    def write(self, picture: Image.Image, pts: int | None) -> None:
+        if pts is None or pts <= self._last:
+            return
+        if not self.has_started:  # H.264 needs an even width and height.
+            self._stream.width, self._stream.height = (side + side % 2 for side in picture.size)
+        frame = av.VideoFrame.from_image(picture)
+        frame.pts, frame.time_base = pts, self._time_base
+        self._target.mux(self._stream.encode(frame))
+        self._last, self.has_started = pts, True
+
+    def close(self) -> None:
+        self._target.mux(self._stream.encode(None))
