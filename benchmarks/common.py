@@ -1,6 +1,9 @@
 """Timing and tables."""
 
+import re
 import statistics
+import subprocess
+import sys
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
 
@@ -22,3 +25,23 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None
     for row in rows:
         print("| " + " | ".join(map(str, row)) + " |", flush=True)
     print()
+
+
+def run_command(*arguments: object) -> tuple[str, float, float]:
+    """Run `tdenet` on Linux; return what it prints, its seconds and its peak megabytes."""
+    # The kernel's own count would include the memory of this process, from before the fork.
+    script = (
+        "import atexit, sys; from tdenet.cli import main;"
+        "atexit.register(lambda: sys.stderr.write(open('/proc/self/status').read())); main()"
+    )
+    start = time.perf_counter()
+    done = subprocess.run(
+        [sys.executable, "-c", script, *map(str, arguments)], capture_output=True, text=True
+    )
+    if done.returncode:
+        raise RuntimeError(done.stderr)
+    return (
+        done.stdout,
+        time.perf_counter() - start,
+        int(re.findall(r"VmHWM:\s*(\d+)", done.stderr)[0]) / 1024,
+    )

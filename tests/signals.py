@@ -54,3 +54,26 @@ def encode(path, pair, rate, codec, *, video=False, **options):
             container.mux(sound.encode(frame))
             container.mux(sound.encode(None))
     return path
+
+
+def heard_at(mics, source, rate=16_000, seconds=0.5, *, sound=None, speed=343.0, band=None, seed=0):
+    """`(mics, time)`: noise or `sound` from the point `source`, in the open."""
+    length, rng = round(seconds * rate), np.random.default_rng(seed)
+    spectrum = np.fft.rfft(rng.normal(size=length) if sound is None else np.resize(sound, length))
+    frequencies = np.fft.rfftfreq(length, 1 / rate)
+    if band:
+        spectrum = spectrum * ((frequencies >= band[0]) & (frequencies <= band[1]))
+    distances = np.linalg.norm(np.asarray(mics, float) - source, axis=1)[:, None]
+    delays = (distances - distances.min()) / speed
+    heard = np.fft.irfft(spectrum * np.exp(-2j * np.pi * frequencies * delays), length)
+    return (0.1 * heard / heard.std()).astype(np.float32)
+
+
+def far_away(azimuth_deg, elevation_deg=0):
+    azimuth, elevation = np.radians([azimuth_deg, elevation_deg])
+    flat = np.cos(elevation)
+    return 1e4 * np.array([flat * np.cos(azimuth), flat * np.sin(azimuth), np.sin(elevation)])
+
+
+def degrees_apart(first, second):
+    return abs((first - second + 180) % 360 - 180)

@@ -12,8 +12,13 @@ from tdenet.cli import (
     convert,
     delay,
     demo,
+    devices,
+    direction,
     evaluate,
+    experiment,
     export,
+    harmonics,
+    locate,
     output,
     report,
     simulate,
@@ -31,6 +36,10 @@ app = typer.Typer(
 )
 for command in (
     delay.delay,
+    direction.direction,
+    locate.locate,
+    devices.devices,
+    harmonics.harmonics,
     demo.demo,
     train.train,
     simulate.simulate,
@@ -41,6 +50,7 @@ for command in (
     export.export,
 ):
     app.command()(command)
+app.add_typer(experiment.app, name="experiment")
 
 
 def _show_version(wanted: bool) -> None:

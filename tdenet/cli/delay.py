@@ -47,9 +47,7 @@ def delay(
         0,
         1,
     ),
-    band_hz: Annotated[
-        tuple[float, float] | None, typer.Option(metavar="LOW HIGH", help="Use this band only.")
-    ] = None,
+    band_hz: output.BandHz = None,
     beta: Annotated[float | None, typer.Option(help="The exponent of gcc-phat, 0 to 1.")] = None,
     decode: output.DecodeName = None,
     device: output.Device = "cpu",

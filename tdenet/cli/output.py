@@ -33,6 +33,35 @@ Sounds = Annotated[
     ),
 ]
 Noise = Annotated[list[Path] | None, typer.Option(metavar="DIR", help="Background noise.")]
+Files = Annotated[list[str], typer.Argument(metavar="FILE...", help="Audio or video.")]
+Method = Annotated[str, typer.Option(help="A shipped name, such as pairnet, or a model file.")]
+Face = Annotated[
+    str | None, typer.Option(metavar="IMAGE", help="Find this person, by an audio-visual model.")
+]
+MICS = typer.Option(
+    metavar="CSV", help="x,y,z in metres for each channel, or a preset such as circle:6:0.05."
+)
+Channels = Annotated[
+    str | None,
+    typer.Option(metavar="LIST", help="The microphones' channels from 0, such as 1,2,3,4."),
+]
+BandHz = Annotated[
+    tuple[float, float] | None, typer.Option(metavar="LOW HIGH", help="Use this band only.")
+]
+TemperatureC = Annotated[float, typer.Option(help="Of the air.")]
+ElevationDeg = Annotated[
+    float | None, typer.Option(help="Search the azimuth alone, at this elevation.")
+]
+Plot = Annotated[
+    Path | None, typer.Option(metavar="FILE", help="Draw the result: .png, .svg or .pdf.")
+]
+
+
+def channel_list(text: str | None) -> list[int] | None:
+    try:
+        return None if text is None else [int(part) for part in text.replace(",", " ").split()]
+    except ValueError as error:
+        raise TdenetError(f"--channels takes numbers such as 1,2,3,4, not {text!r}") from error
 
 
 def printable(text: str) -> str:

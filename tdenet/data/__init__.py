@@ -2,6 +2,3 @@
 
 RATE = 16_000
 """The sample rate of all training and evaluation scenes, in hertz."""
-
-SPEED_OF_SOUND = 343.0
-"""In metres a second."""

@@ -7,7 +7,8 @@ import torch
 from pydantic import Field
 from torch import Tensor
 
-from tdenet.data import RATE, SPEED_OF_SOUND
+from tdenet.air import SPEED_OF_SOUND
+from tdenet.data import RATE
 from tdenet.data.ranges import Range, Share, SignedRange
 from tdenet.settings import Settings
 

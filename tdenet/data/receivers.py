@@ -6,13 +6,13 @@ frequency responses `(n, 2, bins)` of `TAPS` samples, left first, timed from its
 
 from collections.abc import Callable
 from functools import cache
-from pathlib import Path
 
 import numpy as np
 from numpy.polynomial.legendre import legvander
 from scipy.special import spherical_jn, spherical_yn
 
-from tdenet.data import RATE, SPEED_OF_SOUND
+from tdenet.air import SPEED_OF_SOUND
+from tdenet.data import RATE
 from tdenet.io.sofa import read_sofa
 
 Receiver = Callable[[np.ndarray], np.ndarray]
@@ -63,7 +63,7 @@ def kemar(scale: float = 1.0) -> Receiver:
 
 @cache
 def _kemar() -> tuple[np.ndarray, np.ndarray, float]:
-    head = read_sofa(Path(__file__).parent / "assets" / "mit_kemar.sofa")
+    head = read_sofa()
     # The first 4 ms hold the head; the rest is the loudspeaker ringing.
     return head.responses[..., :176], head.directions, head.rate
 

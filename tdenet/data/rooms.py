@@ -10,7 +10,8 @@ from pydantic import Field
 from scipy import fft
 from scipy.spatial.transform import Rotation
 
-from tdenet.data import RATE, SPEED_OF_SOUND, receivers
+from tdenet.air import SPEED_OF_SOUND
+from tdenet.data import RATE, receivers
 from tdenet.data.ranges import Range, Share, log_uniform
 from tdenet.io.cache import cache_path, read_cache, write_cache
 from tdenet.io.progress import track

@@ -4,6 +4,7 @@ from tdenet.estimators.audio_visual import AudioVisual
 from tdenet.estimators.base import Estimator
 from tdenet.estimators.gcc import Gcc
 from tdenet.estimators.iid import Iid
+from tdenet.estimators.landmarks import Landmarks
 from tdenet.estimators.learned import LearnedEstimator
 from tdenet.estimators.loading import load_estimator, methods
 from tdenet.estimators.model_file import save_estimator
@@ -18,6 +19,7 @@ __all__ = [
     "Estimator",
     "Gcc",
     "Iid",
+    "Landmarks",
     "LearnedEstimator",
     "PairNet",
     "PaperGcc",

@@ -6,9 +6,11 @@ from torch import Tensor
 from tdenet.estimators.base import Estimator, Evidence
 from tdenet.estimators.gcc import gcc_evidence, gcc_logits
 from tdenet.ops.curves import moving_sum, toeplitz
-from tdenet.ops.filters import band_pass, rate_ratio, resample
+from tdenet.ops.filters import advance_second, band_pass, rate_ratio, resample
 from tdenet.ops.spectra import normalize
 from tdenet.scores import DelayScores, Search
+
+_TAIL = 0.01
 
 
 class LearnedEstimator(Estimator):
@@ -66,19 +68,16 @@ class LearnedEstimator(Estimator):
         limit = (reach - self.reach) // self.oversample
         best = moving_sum(coarse, self.oversample).argmax(-1, keepdim=True) - reach
         offset = (best / self.oversample).round().long().clamp(-limit, limit)
-        aligned = self.level(_advance_second(pairs, offset))
+        aligned = self.level(advance_second(pairs, offset))
         fine = self.logits(self.observe(aligned, self.reach), self.reach).float().softmax(-1)
 
         steps = torch.arange(-self.reach, self.reach + 1, device=pairs.device)
         near = reach + offset * self.oversample + steps
-        merged = coarse.scatter(-1, near, fine * coarse.gather(-1, near).sum(-1, keepdim=True))
+        fine = fine * coarse.gather(-1, near).sum(-1, keepdim=True)
+        # The network's tails are heavier than GCC's, and would stand out from them as a plateau.
+        is_tail = fine < _TAIL * fine.amax(-1, keepdim=True)
+        merged = coarse.scatter(
+            -1, near, fine.minimum(coarse.gather(-1, near)).where(is_tail, fine)
+        )
         certainty = moving_sum(merged, 2 * self.oversample).amax(-1, keepdim=True)
         return (merged * certainty.square() * pairs.shape[-1],)
-
-
-def _advance_second(pairs: Tensor, samples: Tensor) -> Tensor:
-    """Move channel 1 earlier by `samples` `(batch, 1)`, and silence what then has no partner."""
-    first, second = pairs.unbind(1)
-    source = torch.arange(pairs.shape[-1], device=pairs.device) + samples
-    inside = source.clamp(0, pairs.shape[-1] - 1)
-    return torch.stack([first, second.gather(-1, inside)], dim=1) * (source == inside)[:, None]

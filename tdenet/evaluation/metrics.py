@@ -5,9 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from tdenet.errors import TdenetError
+from tdenet.localize.results import rounded
 from tdenet.scores import TOLERANCE
 
-_RESAMPLES = 1000
+_RESAMPLES, _MAX_TRIALS = 1000, 100_000
 _CALIBRATION_BINS = 5
 
 
@@ -58,6 +60,29 @@ class Record:
             if value is not None:
                 record |= value if isinstance(value, dict) else {name: value}
         return {key: round(v, 5) if isinstance(v, float) else v for key, v in record.items()}
+
+
+@dataclasses.dataclass(frozen=True)
+class Figures(Record):
+    """Plain numbers, by the names under which JSON holds them."""
+
+    figures: dict[str, float]
+    trials: dict[str, list[float]] = dataclasses.field(default_factory=dict, repr=False)
+    """The value of each figure in each trial, if it is a mean of them."""
+
+    def to_dict(self) -> dict[str, Any]:
+        record = {"method": self.method, "scene": self.scene, "clips": self.clips}
+        return record | {key: rounded(value, 5) for key, value in self.figures.items()}
+
+    def cells(self) -> dict[str, str]:
+        shown = {key.replace("_", " "): f"{value:.3f}" for key, value in self.figures.items()}
+        return {"method": self.method, **shown}
+
+
+def check_trials(trials: int, seed: int) -> None:
+    """Refuse an experiment of no size, or of one that would never end."""
+    if not (0 < trials <= _MAX_TRIALS and seed >= 0):
+        raise TdenetError(f"an experiment needs 1 to {_MAX_TRIALS} trials, and a seed from 0 up")
 
 
 def bootstrap_means(values: np.ndarray, takes: np.ndarray) -> np.ndarray:

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from scipy.stats import rankdata
 
-from tdenet.data import SPEED_OF_SOUND
+from tdenet.air import SPEED_OF_SOUND
 from tdenet.errors import AudioError, TdenetError
 from tdenet.estimators.base import Estimator
 from tdenet.estimators.loading import Method

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import pyroomacoustics
 
-from tdenet.data import RATE, SPEED_OF_SOUND
+from tdenet.air import SPEED_OF_SOUND
+from tdenet.data import RATE
 from tdenet.data.corpus import Corpus
 from tdenet.errors import TdenetError
 from tdenet.evaluation.takes import Take, play, thin

@@ -8,6 +8,7 @@ from tdenet.errors import AudioError, TdenetError
 from tdenet.estimators.base import Estimator
 from tdenet.estimators.loading import DEFAULT_METHOD, Method, load_estimator
 from tdenet.inference.model import DelayModel
+from tdenet.inference.recording import MAX_CHANNELS
 from tdenet.inference.results import DelayResult, Frame
 from tdenet.inference.whole import WholeRecording
 from tdenet.inference.windows import Windows
@@ -17,7 +18,6 @@ from tdenet.scores import DEFAULT_MAX_DELAY, Decode, Search
 MIN_DURATION = 0.008
 MAX_WINDOW = 60.0
 MIN_HOP = 0.001
-MAX_CHANNELS = 256
 
 
 class DelayStream:

@@ -1,11 +1,12 @@
 """The one reader for every recording: files, videos and live streams."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import BinaryIO, Self
 
+import av
 import numpy as np
 import soundfile
 
@@ -114,6 +115,19 @@ def write_wav(path: StrPath, samples: Samples, rate: int) -> None:
     """Write `(channels, time)` samples within ±1 atomically, as 16-bit WAV."""
     with atomic_path(path) as scratch, scratch.open("wb") as file:
         soundfile.write(file, samples.T, rate, "PCM_16", format="WAV")
+
+
+def write_blocks(path: StrPath, blocks: Iterable[Samples], rate: int, channels: int) -> None:
+    """Write `(channels, time)` blocks atomically, as floating-point WAV of any length."""
+    with atomic_path(path) as scratch, av.open(str(scratch), "w", "wav", {"rf64": "auto"}) as file:
+        layout = {1: "mono", 2: "stereo"}.get(channels, f"{channels} channels")
+        stream = file.add_stream("pcm_f32le", rate, layout=layout)
+        for block in (block for block in blocks if block.size):
+            frame = av.AudioFrame.from_ndarray(
+                block.T.reshape(1, -1).astype(np.float32), "flt", layout
+            )
+            frame.sample_rate = rate
+            file.mux(stream.encode(frame))
 
 
 def find_audio(root: StrPath) -> list[Path]:

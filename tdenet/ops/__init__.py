@@ -1,6 +1,7 @@
-"""Stateless, batched, differentiable torch functions on `(..., channels, time)` waveforms."""
+"""Stateless, batched torch functions on `(..., channels, time)` waveforms, and on points."""
 
 from tdenet.ops.correlation import gcc, peak_delay
 from tdenet.ops.filters import fractional_delay, resample
+from tdenet.ops.layout import mds, procrustes
 
-__all__ = ["fractional_delay", "gcc", "peak_delay", "resample"]
+__all__ = ["fractional_delay", "gcc", "mds", "peak_delay", "procrustes", "resample"]

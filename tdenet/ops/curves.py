@@ -69,3 +69,26 @@ def toeplitz(curve: Tensor) -> Tensor:
     """The matrices `(..., n, n)` whose entry `(s, t)` is `curve` `(..., 2n − 1)` at lag `t − s`."""
     nodes = torch.arange((curve.shape[-1] + 1) // 2, device=curve.device)
     return curve[..., nodes - nodes[:, None] + len(nodes) - 1]
+
+
+def sample_cubic(curve: Tensor, positions: Tensor) -> Tensor:
+    """Like `sample`, by cubics through four points, so that a maximum may lie between them."""
+    last = curve.shape[-1] - 1
+    positions = positions.clamp(0, last)
+    below = positions.detach().floor()
+    t = positions - below
+    a, b, c, d = (curve.gather(-1, (below.long() + k).clamp(0, last)) for k in (-1, 0, 1, 2))
+    return b + t / 2 * (c - a + t * (2 * a - 5 * b + 4 * c - d + t * (3 * (b - c) + d - a)))
+
+
+def moving_max(curve: Tensor, radius: int, dim: int = -1) -> Tensor:
+    """The maximum within `radius` steps of each point, in `log(radius)` passes."""
+    if not radius:
+        return curve
+    curve = curve.movedim(dim, -1)
+    radius = min(radius, curve.shape[-1])
+    covered, tops = 1, F.pad(curve, (radius, radius), value=-torch.inf)
+    while covered < 2 * radius + 1:
+        shift = min(covered, 2 * radius + 1 - covered)
+        covered, tops = covered + shift, tops[..., shift:].maximum(tops[..., :-shift])
+    return tops.movedim(-1, dim)

@@ -6,6 +6,7 @@ from functools import lru_cache
 
 import numpy as np
 import torch
+from scipy.fft import next_fast_len
 from torch import Tensor
 from torch.nn import functional as F
 
@@ -61,3 +62,20 @@ def fractional_delay(wave: Tensor, samples: Tensor | float) -> Tensor:
     omega = 2 * math.pi * torch.fft.rfftfreq(size, dtype=wave.dtype, device=wave.device)
     spectrum = torch.fft.rfft(wave, size) * torch.exp(-1j * omega * samples[..., None])
     return torch.fft.irfft(spectrum, size)[..., :length]
+
+
+def advance_second(pairs: Tensor, samples: Tensor) -> Tensor:
+    """Move channel 1 earlier by `samples` `(batch, 1)`, and silence what then has no partner."""
+    first, second = pairs.unbind(1)
+    source = torch.arange(pairs.shape[-1], device=pairs.device) + samples
+    inside = source.clamp(0, pairs.shape[-1] - 1)
+    return torch.stack([first, second.gather(-1, inside)], dim=1) * (source == inside)[:, None]
+
+
+def convolve(wave: Tensor, taps: Tensor) -> Tensor:
+    """The whole convolution `(..., time + taps − 1)` of shapes that broadcast, by FFT."""
+    length = wave.shape[-1] + taps.shape[-1] - 1
+    size = next_fast_len(length, real=True)
+    return torch.fft.irfft(torch.fft.rfft(wave, size) * torch.fft.rfft(taps, size), size)[
+        ..., :length
+    ]

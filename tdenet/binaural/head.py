@@ -1,0 +1,93 @@
+"""A set of head-related impulse responses, at any rate and in any direction."""
+
+import functools
+import math
+
+import numpy as np
+import torch
+from scipy import fft
+from torch import Tensor
+
+from tdenet.errors import AudioError, TdenetError
+from tdenet.io.atomic import StrPath
+from tdenet.io.audio import check_rate
+from tdenet.io.sofa import DEFAULT_HEAD, read_sofa
+from tdenet.ops.angles import unit_vectors
+from tdenet.ops.curves import peak
+from tdenet.ops.filters import convolve
+from tdenet.ops.panning import Panner
+
+_LEAD_S, _MAX_LENGTH_S = 0.001, 0.025
+_ONSET = 0.1
+
+
+class Head:
+    """The head of a SOFA file, or the bundled MIT KEMAR.
+
+    The silence before the earliest response is cut to 1 ms, and each response to 25 ms.
+    """
+
+    def __init__(self, hrtf: StrPath = DEFAULT_HEAD) -> None:
+        measured = read_sofa(hrtf)
+        self.name, self.rate, self.directions = str(hrtf), measured.rate, measured.directions
+        envelope = np.abs(measured.responses).max((0, 1))
+        start = max(int(np.argmax(envelope > _ONSET * envelope.max()) - _LEAD_S * self.rate), 0)
+        responses = measured.responses[..., start : start + round(_MAX_LENGTH_S * self.rate)]
+        self._responses = (responses / np.sqrt(np.square(responses).sum(-1).mean())).astype("f4")
+        self._delays = measured.delays - measured.delays.min()
+        if self._delays.any():  # A fractional delay rings before it arrives.
+            self._delays = self._delays + _LEAD_S
+        self.duration = responses.shape[-1] / self.rate + float(self._delays.max())
+        self._tables: dict[float, tuple[int, np.ndarray]] = {}
+
+    def spectra(
+        self, frequencies: np.ndarray, rows: np.ndarray | slice = slice(None)
+    ) -> np.ndarray:
+        """`(directions, 2, frequencies)` as measured, and zero past half of that rate."""
+        time = np.arange(self._responses.shape[-1]) / self.rate
+        basis = np.exp(-2j * np.pi * np.outer(time, frequencies)).astype(np.complex64)
+        spectra = self._responses[rows] @ (basis * (frequencies < self.rate / 2))
+        if self._delays.any():
+            spectra *= np.exp(-2j * np.pi * self._delays[rows][..., None] * frequencies)
+        return spectra
+
+    def response(self, direction: np.ndarray, rate: float) -> np.ndarray:
+        """`(2, taps)` for a unit vector. Between measurements, the nearest are mixed in step."""
+        size, table = self._table(rate)
+        rows, shares = self._panner(direction)
+        spectra, omega = table[rows], 2 * np.pi * fft.rfftfreq(size)
+        # Responses that arrive at different times would cancel at some frequencies.
+        curves = fft.fftshift(fft.irfft(spectra * spectra[shares.argmax()].conj(), 4 * size), -1)
+        lags = (peak(torch.from_numpy(curves)).numpy() - 2 * size) / 4
+        aligned = spectra * np.exp(1j * omega * (lags - shares @ lags)[..., None])
+        return fft.irfft(np.tensordot(shares, aligned, 1), size).astype(np.float32)
+
+    @functools.cached_property
+    def _panner(self) -> Panner:
+        return Panner(self.directions)
+
+    def _table(self, rate: float) -> tuple[int, np.ndarray]:
+        if rate not in self._tables:
+            size = fft.next_fast_len(math.ceil((self.duration + _LEAD_S) * rate), real=True)
+            self._tables[rate] = size, self.spectra(fft.rfftfreq(size, 1 / rate))
+        return self._tables[rate]
+
+
+def render_binaural(
+    sound: Tensor | np.ndarray,
+    rate: float,
+    azimuth_deg: float,
+    elevation_deg: float = 0.0,
+    *,
+    hrtf: StrPath | Head = DEFAULT_HEAD,
+) -> Tensor:
+    """What two ears `(..., 2, time + taps − 1)` hear of mono `(..., time)` from a direction."""
+    check_rate(rate)
+    if not (math.isfinite(azimuth_deg) and -90 <= elevation_deg <= 90):
+        raise TdenetError("the azimuth must be finite, and the elevation −90° to 90°")
+    sound = torch.as_tensor(sound).float()
+    if not sound.ndim or not sound.numel():
+        raise AudioError("the sound must have the shape (..., time), and some samples")
+    direction = unit_vectors(*torch.tensor([azimuth_deg, elevation_deg], dtype=torch.float64))
+    response = (hrtf if isinstance(hrtf, Head) else Head(hrtf)).response(direction.numpy(), rate)
+    return convolve(sound[..., None, :], torch.from_numpy(response).to(sound))

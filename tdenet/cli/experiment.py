@@ -1,0 +1,97 @@
+"""`tdenet experiment`."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import tdenet
+from tdenet.cli import output
+from tdenet.cli.evaluate import print_records
+from tdenet.cli.sheet import check_plot
+
+app = typer.Typer(help="Run the experiments of the papers.", no_args_is_help=True)
+
+_Folder = Annotated[Path, typer.Argument(help="A folder of audio.")]
+_Methods = Annotated[list[str] | None, typer.Option(help="May be repeated.  [default: all]")]
+_Trials = Annotated[int, typer.Option(help="For each condition.")]
+
+
+def _given(**options: Any) -> dict[str, Any]:
+    return {name: value for name, value in options.items() if value}
+
+
+@app.command()
+def distances(
+    speech: _Folder,
+    noise: _Folder,
+    method: _Methods = None,
+    trials: _Trials = 20,
+    seed: int = 0,
+    as_json: output.Json = False,
+    as_csv: output.Csv = False,
+) -> None:
+    """The distance between two devices in the five scenarios of Hon et al."""
+    output.check_one_format(as_json, as_csv)
+    records = tdenet.evaluate_distances(
+        speech, noise, trials=trials, seed=seed, **_given(methods=method)
+    )
+    print_records(records, as_json, as_csv)
+
+
+@app.command()
+def hrtfs(
+    sounds: _Folder,
+    hrtf: Annotated[
+        list[str] | None, typer.Option(metavar="SOFA", help="May be repeated.  [default: kemar]")
+    ] = None,
+    listener: Annotated[
+        str | None,
+        typer.Option(metavar="SOFA", help="Localize with this head.  [default: each set itself]"),
+    ] = None,
+    method: _Methods = None,
+    snr_db: Annotated[list[float] | None, typer.Option(help="[default: 40 to -40]")] = None,
+    trials: _Trials = 16,
+    seed: int = 0,
+    as_json: output.Json = False,
+    as_csv: output.Csv = False,
+    plot: output.Plot = None,
+) -> None:
+    """MacDonald's 72 azimuths, for one head or several side by side."""
+    from tdenet.evaluation.charts import plot_figures
+
+    output.check_one_format(as_json, as_csv)
+    check_plot(plot, [*(hrtf or ()), listener])
+    options = _given(hrtfs=hrtf, listener=listener, costs=method, snrs_db=snr_db)
+    print_records(
+        records := tdenet.evaluate_hrtfs(sounds, trials=trials, seed=seed, **options),
+        as_json,
+        as_csv,
+    )
+    if plot:
+        plot_figures(records, plot)
+
+
+@app.command()
+def harmonics(
+    method: _Methods = None,
+    speech: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Also try these voices in a room.")
+    ] = None,
+    trials: _Trials = 20,
+    seed: int = 0,
+    as_json: output.Json = False,
+    as_csv: output.Csv = False,
+    plot: output.Plot = None,
+) -> None:
+    """The scenarios of Pessentheiner et al. The plot shows the distributions over the trials."""
+    from tdenet.evaluation.charts import plot_distributions
+
+    output.check_one_format(as_json, as_csv)
+    check_plot(plot, [])
+    records = tdenet.evaluate_harmonics(
+        trials=trials, seed=seed, **_given(methods=method, speech=speech)
+    )
+    print_records(records, as_json, as_csv)
+    if plot:
+        plot_distributions(records, plot)

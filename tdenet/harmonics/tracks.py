@@ -1,0 +1,102 @@
+"""Sources frame by frame, linked into tracks."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+
+from tdenet.localize.results import rounded
+
+_MAX_GAP, MIN_FRAMES = 4, 3
+_OCTAVES, _RADIANS = 0.12, 0.3  # What a source may move by from one frame to the next.
+
+
+@dataclass(frozen=True, slots=True)
+class HarmonicSource:
+    """One source in one frame. An angle that the array cannot tell is None."""
+
+    track: int
+    f0: float
+    azimuth_deg: float | None
+    elevation_deg: float | None
+    harmonics: tuple[float, ...]
+    """The peak amplitude of each harmonic from the first up, and 0 where none was found."""
+
+    @property
+    def amplitude(self) -> float:
+        """That of one sinusoid with the power of all the harmonics."""
+        return math.hypot(*self.harmonics)
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "track": self.track,
+            "f0_hz": round(self.f0, 2),
+            "azimuth_deg": rounded(self.azimuth_deg, 2),
+            "elevation_deg": rounded(self.elevation_deg, 2),
+            "amplitude": float(f"{self.amplitude:.4g}"),
+            "harmonics": [float(f"{amplitude:.4g}") for amplitude in self.harmonics],
+        }
+
+
+@dataclass(frozen=True, slots=True)
+class HarmonicFrame:
+    """The sources in the 32 ms centred on `time`, in seconds."""
+
+    time: float
+    sources: tuple[HarmonicSource, ...]
+
+
+@dataclass(frozen=True)
+class HarmonicsResult:
+    """A frame every 22 ms."""
+
+    frames: tuple[HarmonicFrame, ...]
+    warnings: tuple[str, ...] = ()
+
+    def to_dict(self) -> dict[str, Any]:
+        """The result as `tdenet harmonics --json` prints it."""
+        frames = [
+            {"time_s": round(f.time, 6), "sources": [s.to_dict() for s in f.sources]}
+            for f in self.frames
+        ]
+        return {"frames": frames, "warnings": list(self.warnings)}
+
+
+@dataclass
+class _Track:
+    number: int
+    frame: int
+    f0: float
+    vector: np.ndarray
+
+
+@dataclass
+class Linker:
+    """Gives each source the number of the track that it goes on, or a new one."""
+
+    lengths: list[int] = field(default_factory=list)
+    """The frames in each track so far."""
+    _open: list[_Track] = field(default_factory=list)
+
+    def link(self, frame: int, f0: np.ndarray, vectors: np.ndarray) -> list[int]:
+        """Take one frame's `(sources,)` and `(sources, 3)`."""
+        self._open = [track for track in self._open if frame - track.frame <= _MAX_GAP]
+        costs = np.empty((len(self._open), len(f0)))
+        for row, track in zip(costs, self._open, strict=True):
+            glide = np.log2(f0 / track.f0) / _OCTAVES / math.sqrt(frame - track.frame)
+            row[:] = np.hypot(glide, np.linalg.norm(vectors - track.vector, axis=-1) / _RADIANS)
+        rows, columns = linear_sum_assignment(costs.clip(max=1))
+        taken = {c: self._open[r] for r, c in zip(rows, columns, strict=True) if costs[r, c] < 1}
+        numbers = []
+        for column, (pitch, vector) in enumerate(zip(f0, vectors, strict=True)):
+            if column not in taken:
+                taken[column] = _Track(len(self.lengths), frame, pitch, vector)
+                self._open.append(taken[column])
+                self.lengths.append(0)
+            track = taken[column]
+            track.frame, track.f0, track.vector = frame, pitch, vector
+            self.lengths[track.number] += 1
+            numbers.append(track.number)
+        return numbers

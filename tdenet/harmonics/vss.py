@@ -1,0 +1,112 @@
+"""Variable-scale sampling: the joint parameter space, and its maxima.
+
+A band's cross-correlation at lag `mT + τ` is `Re(R(mT) · exp(jω(mT + τ)))`, where R is that of the
+envelopes, which barely changes over τ. So equation 19 splits into a comb over the periods T and a
+steering over the directions, and the lookup table into two small matrices.
+"""
+
+import math
+from typing import Any
+
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+from tdenet.harmonics.bank import DECIMATION, LAGS, FilterBank, correlation_forms
+from tdenet.harmonics.base import RATE, PitchLocalizer, Sources, phasor
+from tdenet.harmonics.grouping import Partials, group
+from tdenet.ops.curves import sample_cubic
+
+_TEETH = 2  # The paper's N_d.
+_STEPS = 4  # Frequencies in each band.
+_TOP_HZ = 2000.0
+_MAXIMA = 24
+_FLOOR_BANDS, _FLOOR_RANK = 10, 6
+
+
+class Vss(PitchLocalizer):
+    """The paper's algorithm, with each maximum interpolated between the points of the grid.
+
+    It hears harmonics up to 2 kHz, or up to twice the lowest f0 if that is more.
+    """
+
+    default_sources = 4
+    frequencies: Tensor
+    """`(bands, steps)`, with one more step beyond each edge of a band."""
+    combs: Tensor
+    turns: Tensor
+
+    def __init__(self, positions: ArrayLike | Tensor, **options: Any) -> None:
+        super().__init__(positions, **options)
+        low = self.f0_range[0]
+        width = min(low / 2, 40.0)
+        self.bank = FilterBank(low, min(max(_TOP_HZ, 2 * low), 0.45 * RATE), width)
+        self.margin, self._step, centres = self.bank.margin, width / _STEPS, self.bank.centres
+        frequencies = centres[:, None] + self._step * (torch.arange(-1, _STEPS + 2) - _STEPS / 2)
+        periods = torch.arange(-_TEETH, _TEETH + 1) / frequencies[..., None]
+        places = (periods * (RATE / DECIMATION) + LAGS).flatten().expand(2 * LAGS + 1, -1)
+        picks = sample_cubic(torch.eye(2 * LAGS + 1), places).view(-1, *periods.shape)
+        combs = (picks * phasor(2 * math.pi * centres[:, None, None] * periods)).mean(-1)
+        turns = self.steering(centres[:, None], self.coverage.grid.points) / len(
+            self.coverage.pairs
+        )
+        self.register_buffer("frequencies", frequencies, persistent=False)
+        self.register_buffer("combs", correlation_forms(combs.permute(1, 2, 0)), persistent=False)
+        self.register_buffer(
+            "turns", torch.stack([turns.real, -turns.imag], -1).flatten(-2).mT.contiguous(), False
+        )
+
+    def joint_space(self, audio: Tensor) -> tuple[Tensor, Tensor]:
+        """Equation 19, averaged over the pairs: `(batch, frames, bands, steps, directions)`.
+
+        Also return the sums of the combs, `(batch, frames, bands, steps, pairs)`.
+        """
+        frames, (first, second) = self.bank(audio), self.coverage.pairs.T
+        combed = torch.einsum("bsij,ntbmj->ntbsmi", self.combs, frames).flatten(3, 4)
+        count = frames.shape[3]
+        products = (combed @ frames.mH).view(-1, count * count)
+        sums = products.index_select(1, second * count + first).view(
+            *frames.shape[:3], -1, len(first)
+        )
+        return torch.einsum(
+            "ntbsp,bpd->ntbsd", torch.view_as_real(sums).flatten(-2), self.turns
+        ), sums
+
+    def analyse(self, audio: Tensor) -> Sources:
+        scale = audio.abs().amax((1, 2), keepdim=True).clamp(min=1e-30)
+        space, sums = self.joint_space(audio / scale)
+        partials = self._maxima(space.flatten(0, 1), sums.flatten(0, 1))
+        f0, vectors, amplitudes = (x.unflatten(0, space.shape[:2]) for x in group(self, partials))
+        return Sources(f0, vectors, amplitudes * scale[..., None])
+
+    def _maxima(self, space: Tensor, sums: Tensor) -> Partials:
+        """The sparse joint parameter space. A maximum in a band's extension is not one."""
+        ridge, around = space[:, :, 1:-1].amax(2), 7 if self.coverage.is_sphere else 3
+        is_top = ridge > space[:, :, 0].maximum(space[:, :, -1])
+        for neighbours in self.coverage.grid.neighbours.T[1:around]:
+            is_top &= ridge >= ridge.index_select(-1, neighbours)
+        power, places = (ridge * is_top).flatten(1).topk(_MAXIMA)
+        frames = torch.arange(len(space), device=space.device)[:, None]
+        bands, directions = places // ridge.shape[-1], places % ridge.shape[-1]
+        step = space[frames, bands, 1:-1, directions].argmax(-1) + 1
+        below, top, above = (space[frames, bands, step + k, directions] for k in (-1, 0, 1))
+        shift = ((above - below) / (2 * (2 * top - below - above)).clamp(min=1e-30)).clamp(-1, 1)
+
+        # What lies between the partials, in the same direction, is noise.
+        near = (
+            bands[..., None] + torch.arange(-_FLOOR_BANDS, _FLOOR_BANDS + 1, device=space.device)
+        ).abs()
+        near = torch.minimum(near, 2 * (ridge.shape[1] - 1) - near).clamp(min=0)
+        floor = (
+            ridge[frames[..., None], near, directions[..., None]].abs().kthvalue(_FLOOR_RANK).values
+        )
+        frequencies = self.frequencies[bands, step] + shift * self._step
+        vectors = self.coverage.grid.points[directions]
+        droop = self.bank.gain(frequencies - self.bank.centres[bands]).square()
+        return Partials(
+            frequencies,
+            vectors,
+            power.clamp(min=0) / droop,
+            floor / droop,
+            sums[frames, bands, step],
+        )

@@ -1,0 +1,54 @@
+"""Several sources, from the directions of many short frames."""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+from tdenet.heads.sphere import TOLERANCE_DEG, Directions, Grid
+from tdenet.ops.angles import within_deg
+
+_KERNEL_DEG = 5.0
+_RUNNER_UP = 0.1
+_SHIFTS = 8
+
+
+class Votes:
+    """Adds up frames in constant memory.
+
+    Sources that overlap still each rule some frames, and one that never does is still a frame's
+    second peak. So every peak votes: by its confidence, and a little by its height alone.
+    """
+
+    def __init__(self, grid: Grid) -> None:
+        self._grid = grid
+        self._sums = torch.zeros_like(grid.points)
+
+    def add(self, frames: Directions, weights: Tensor) -> None:
+        """Take `(frames, sources)` directions, and how much each frame `(frames,)` counts."""
+        cells = (frames.vectors @ self._grid.points.T).argmax(-1)
+        above = frames.log_probs - frames.log_probs.amin(-1, keepdim=True)
+        height = (above.gather(-1, cells) / above.amax(-1, keepdim=True).clamp(min=1e-6)).clamp(
+            min=0
+        )
+        votes = (frames.confidence + _RUNNER_UP * height).nan_to_num() * weights[:, None]
+        self._sums.index_add_(0, cells.flatten(), (votes[..., None] * frames.vectors).flatten(0, 1))
+
+    def count(self, sources: int) -> Directions:
+        """The densest clusters. A confidence says how far one stands above the next best."""
+        sums = self._sums[self._sums.any(-1)]
+        weights, voters = sums.norm(dim=-1), F.normalize(sums, dim=-1)
+        density = _kernel(self._grid.points, voters) @ weights + 1e-9
+        places, exists = self._grid.peaks(density, sources + 1)
+        vectors = self._grid.points[places]
+        for _ in range(_SHIFTS):
+            vectors = F.normalize(_kernel(vectors, voters) @ sums + 1e-9 * vectors, dim=-1)
+        mass = within_deg(vectors, voters, TOLERANCE_DEG).float() @ weights * exists
+        confidence = ((mass - mass[-1]) / (mass + 1)).clamp(min=0)
+        confidence = confidence.masked_fill(mass == 0, torch.nan)
+        return Directions(vectors[:-1], confidence[:-1], (density / density.sum()).log())
+
+
+def _kernel(first: Tensor, second: Tensor) -> Tensor:
+    return ((first @ second.T - 1) / math.radians(_KERNEL_DEG) ** 2).clamp(min=-60).exp()

@@ -1,0 +1,1 @@
+"""From recordings to directions, positions and the layout of devices."""

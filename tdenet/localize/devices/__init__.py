@@ -1,0 +1,1 @@
+"""Devices that locate themselves from the sounds around them (Hon et al., 2015)."""

@@ -1,0 +1,58 @@
+"""The loops over spectral peaks, which are sequential by nature. `ops.landmarks` wraps them."""
+
+import numba
+import numpy as np
+
+
+@numba.njit(cache=True, nogil=True)
+def above_threshold(
+    clips: np.ndarray,
+    frames: np.ndarray,
+    bins: np.ndarray,
+    heights: np.ndarray,
+    decay: float,
+    skirt: np.ndarray,
+) -> np.ndarray:
+    """Which candidates, taken in order, top a surface that those before them have raised.
+
+    Heights are logarithms. A kept peak raises the surface to its height less `skirt`, by the
+    distance in bins, and the surface sinks by `decay` a frame.
+    """
+    kept, surface = np.zeros(len(frames), np.bool_), np.empty(len(skirt))
+    for n in range(len(frames)):
+        if n == 0 or clips[n] != clips[n - 1]:
+            surface[:] = -np.inf
+        # Raising the peak by the decay so far is the same as sinking the whole surface.
+        height = heights[n] + decay * frames[n]
+        if height > surface[bins[n]]:
+            kept[n] = True
+            for k in range(len(surface)):
+                surface[k] = max(surface[k], height - skirt[abs(k - bins[n])])
+    return kept
+
+
+@numba.njit(cache=True, nogil=True)
+def highest_targets(
+    times: np.ndarray, bins: np.ndarray, heights: np.ndarray, zone: np.ndarray, count: int
+) -> np.ndarray:
+    """For each peak, the `count` highest later ones in its zone, or −1: `(peaks, count)`.
+
+    `zone` is the least and the most time ahead, and the most bins to either side.
+    """
+    targets = np.full((len(times), count), -1)
+    for anchor in range(len(times)):
+        row = targets[anchor]
+        for other in range(anchor + 1, len(times)):
+            gap = times[other] - times[anchor]
+            if gap > zone[1]:
+                break
+            if gap < zone[0] or abs(bins[other] - bins[anchor]) > zone[2]:
+                continue
+            place = count
+            while place and (row[place - 1] < 0 or heights[row[place - 1]] < heights[other]):
+                place -= 1
+                if place + 1 < count:
+                    row[place + 1] = row[place]
+            if place < count:
+                row[place] = other
+    return targets

@@ -1,0 +1,113 @@
+"""Spectral peaks, pairs of them, and matches between two sets of such landmarks.
+
+Delay estimation (Hon et al.) and audio identification (Lee and Kim) share these steps. Peaks and
+landmarks are sparse, so a batch of them is a list with the number of each one's clip.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from tdenet.ops.curves import moving_max
+
+# `custom_op` would import the compiler on the first call, which takes seconds.
+torch.library.define(
+    "tdenet::above_threshold",
+    "(Tensor clips, Tensor times, Tensor bins, Tensor levels, float decay, float spread) -> Tensor",
+)
+torch.library.define(
+    "tdenet::highest_targets",
+    "(Tensor times, Tensor bins, Tensor heights, int[] zone, int count) -> Tensor",
+)
+
+
+class Peaks(NamedTuple):
+    """Each `(peaks,)`, in the order of clips, then of frames."""
+
+    clips: Tensor
+    frames: Tensor
+    bins: Tensor
+    heights: Tensor
+
+    def select(self, chosen: Tensor) -> "Peaks":
+        return Peaks(*(column[chosen] for column in self))
+
+
+def local_maxima(
+    levels: Tensor, frames: int = 1, bins: int = 1, floor: float = -torch.inf
+) -> Peaks:
+    """The points of `(batch, frames, bins)` above `floor` that none tops within those radii."""
+    tops = moving_max(moving_max(levels, bins), frames, dim=-2)
+    place = ((levels >= tops) & (levels > floor)).nonzero(as_tuple=True)
+    return Peaks(place[0], place[1], place[2], levels[place])
+
+
+def prune_peaks(peaks: Peaks, decay: float, spread: float, *, backward: bool = False) -> Peaks:
+    """Keep the peaks above a threshold surface: equation 9 of Hon et al., on logarithms.
+
+    A peak that is kept raises the surface by a Gaussian of `spread` bins, which then sinks by
+    `decay` a frame. With `backward`, the survivors pass through it again in reverse time.
+    """
+    for direction in (1, -1) if backward else (1,):
+        times = direction * peaks.frames
+        peaks = peaks.select(
+            torch.ops.tdenet.above_threshold(
+                peaks.clips, times, peaks.bins, peaks.heights, decay, spread
+            )
+        )
+    return peaks
+
+
+@torch.library.impl("tdenet::above_threshold", "default")
+def _above_threshold(
+    clips: Tensor, frames: Tensor, bins: Tensor, heights: Tensor, decay: float, spread: float
+) -> Tensor:
+    from tdenet.ops.kernels import above_threshold  # numba is slow to import.
+
+    columns = [column.detach().cpu().numpy() for column in (clips, frames, bins, heights.float())]
+    order = np.lexsort((-columns[3], columns[1], columns[0]))  # In a frame, the highest first.
+    skirt = 0.5 * (np.arange(columns[2].max(initial=0) + 1) / spread) ** 2
+    kept = np.empty(len(order), bool)
+    owners, times, places, levels = (column[order] for column in columns)
+    kept[order] = above_threshold(owners, times, places, levels, decay, skirt)
+    return torch.from_numpy(kept).to(frames.device)
+
+
+def pair_peaks(
+    peaks: Peaks, frames: tuple[int, int], bins: int, fan_out: int
+) -> tuple[Tensor, Tensor]:
+    """Landmarks, as the numbers of their anchors and of their targets.
+
+    Each anchor takes the `fan_out` highest peaks that lie `frames[0]` to `frames[1]` after it, and
+    within `bins` of it.
+    """
+    times = peaks.frames + (peaks.clips << 40)
+    targets = torch.ops.tdenet.highest_targets(
+        times, peaks.bins, peaks.heights, [*frames, bins], fan_out
+    )
+    return (targets >= 0).nonzero()[:, 0], targets[targets >= 0]
+
+
+@torch.library.impl("tdenet::highest_targets", "default")
+def _highest_targets(
+    times: Tensor, bins: Tensor, heights: Tensor, zone: list[int], count: int
+) -> Tensor:
+    from tdenet.ops.kernels import highest_targets
+
+    when, where, height = (x.detach().cpu().numpy() for x in (times, bins, heights.float()))
+    return torch.from_numpy(highest_targets(when, where, height, np.array(zone), count)).to(
+        times.device
+    )
+
+
+def match_keys(first: Tensor, second: Tensor, tolerance: int = 0) -> tuple[Tensor, Tensor]:
+    """The places in `first` and in `second` of all pairs of integers within `tolerance`."""
+    ordered, order = second.sort()
+    ends = torch.searchsorted(ordered, first + tolerance, right=True)
+    counts = ends - torch.searchsorted(ordered, first - tolerance)
+    rows = torch.repeat_interleave(counts)
+    return rows, order[
+        torch.arange(len(rows), device=rows.device) + (ends - counts.cumsum(0))[rows]
+    ]

@@ -1,0 +1,37 @@
+"""Sharing a direction among the nearest of some others: loudspeakers, or measured responses."""
+
+import numpy as np
+from scipy.spatial import ConvexHull
+
+_AXES = np.concatenate([np.eye(3), -np.eye(3)])
+_COVERED = 0.3
+
+
+class Panner:
+    """Vector-base panning over the triangles between unit vectors `(points, 3)`.
+
+    Where they leave a side of the sphere open, an imaginary point closes it, and its share goes to
+    the real corners of the triangle. So rings, lines and pairs work like domes.
+    """
+
+    def __init__(self, points: np.ndarray) -> None:
+        self._points = points
+        centre = points.mean(0)
+        opposite = [-centre / np.linalg.norm(centre)] if np.linalg.norm(centre) > 1e-3 else []
+        corners = points
+        for extra in [*opposite, *_AXES]:
+            if (corners @ extra).max() < _COVERED:
+                corners = np.concatenate([corners, [extra]])
+        triangles = ConvexHull(corners, qhull_options="QJ").simplices
+        self._triangles = triangles[np.abs(np.linalg.det(corners[triangles])) > 1e-9]
+        self._inverses = np.linalg.inv(corners[self._triangles])
+
+    def __call__(self, direction: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Up to three points around the unit vector `direction`, and shares that add up to 1."""
+        shares = direction @ self._inverses
+        best = int((shares.min(-1) / (np.abs(shares).sum(-1) + 1e-12)).argmax())
+        corners, shares = self._triangles[best], shares[best].clip(min=0)
+        real = (corners < len(self._points)) & (shares > 1e-6)
+        if not real.any():
+            return np.array([(self._points @ direction).argmax()]), np.ones(1)
+        return corners[real], shares[real] / shares[real].sum()
