@@ -15,11 +15,15 @@ if TYPE_CHECKING:
     from tdenet.evaluation.dataset import simulate
     from tdenet.evaluation.distances import evaluate_distances
     from tdenet.evaluation.harmonics import evaluate_harmonics
+    from tdenet.evaluation.identification import evaluate_library
     from tdenet.evaluation.recordings import evaluate_labels
     from tdenet.evaluation.report import write_report
     from tdenet.evaluation.speaker_set import simulate_speakers
     from tdenet.evaluation.speakers import evaluate_speakers
     from tdenet.export.graph import export_model
+    from tdenet.fingerprint.identify import identify, scan
+    from tdenet.fingerprint.library import Library
+    from tdenet.fingerprint.records import Match, Track
     from tdenet.harmonics.estimate import track_harmonics
     from tdenet.harmonics.plot import plot_harmonics
     from tdenet.harmonics.tracks import HarmonicsResult
@@ -36,6 +40,8 @@ if TYPE_CHECKING:
     from tdenet.localize.position import PositionResult, locate_source
     from tdenet.localize.results import DirectionResult
     from tdenet.scores import DelayScores
+    from tdenet.server.run import serve
+    from tdenet.spatial.files import encode_spatial, render_spatial, stream_spatial
     from tdenet.training.calibration import calibrate
     from tdenet.training.run import train
 
@@ -50,13 +56,17 @@ __all__ = [
     "DirectionResult",
     "Frame",
     "HarmonicsResult",
+    "Library",
+    "Match",
     "ModelError",
     "PositionResult",
     "RecipeError",
     "TdenetError",
+    "Track",
     "calibrate",
     "convert_model",
     "draw_delays",
+    "encode_spatial",
     "estimate_delay",
     "estimate_direction",
     "evaluate",
@@ -64,8 +74,10 @@ __all__ = [
     "evaluate_harmonics",
     "evaluate_hrtfs",
     "evaluate_labels",
+    "evaluate_library",
     "evaluate_speakers",
     "export_model",
+    "identify",
     "load_estimator",
     "locate_devices",
     "locate_source",
@@ -75,8 +87,12 @@ __all__ = [
     "plot_harmonics",
     "plot_layout",
     "read_audio",
+    "render_spatial",
+    "scan",
+    "serve",
     "simulate",
     "simulate_speakers",
+    "stream_spatial",
     "track_harmonics",
     "train",
     "write_aligned",
@@ -91,10 +107,14 @@ _HOMES = {
     "DirectionResult": "localize.results",
     "Frame": "inference.results",
     "HarmonicsResult": "harmonics.tracks",
+    "Library": "fingerprint.library",
+    "Match": "fingerprint.records",
     "PositionResult": "localize.position",
+    "Track": "fingerprint.records",
     "calibrate": "training.calibration",
     "convert_model": "estimators.loading",
     "draw_delays": "inference.overlay",
+    "encode_spatial": "spatial.files",
     "estimate_delay": "inference.estimate",
     "estimate_direction": "localize.direction",
     "evaluate": "evaluation.compare",
@@ -102,8 +122,10 @@ _HOMES = {
     "evaluate_harmonics": "evaluation.harmonics",
     "evaluate_hrtfs": "evaluation.binaural",
     "evaluate_labels": "evaluation.recordings",
+    "evaluate_library": "evaluation.identification",
     "evaluate_speakers": "evaluation.speakers",
     "export_model": "export.graph",
+    "identify": "fingerprint.identify",
     "load_estimator": "estimators.loading",
     "locate_devices": "localize.devices.survey",
     "locate_source": "localize.position",
@@ -113,8 +135,12 @@ _HOMES = {
     "plot_harmonics": "harmonics.plot",
     "plot_layout": "localize.plots",
     "read_audio": "io.audio",
+    "render_spatial": "spatial.files",
+    "scan": "fingerprint.identify",
+    "serve": "server.run",
     "simulate": "evaluation.dataset",
     "simulate_speakers": "evaluation.speaker_set",
+    "stream_spatial": "spatial.files",
     "track_harmonics": "harmonics.estimate",
     "train": "training.run",
     "write_aligned": "localize.devices.align",

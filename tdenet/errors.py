@@ -20,6 +20,11 @@ class RecipeError(TdenetError):
     """A training recipe or one of its overrides is wrong."""
 
 
+def too_new(found: int, known: int) -> str:
+    """What to say of a stored format from a later release."""
+    return f"has format version {found}, and this release reads up to {known}"
+
+
 def import_extra(module: str, extra: str) -> ModuleType:
     """Import an optional dependency, or say how to install it."""
     try:

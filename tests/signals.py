@@ -77,3 +77,14 @@ def far_away(azimuth_deg, elevation_deg=0):
 
 def degrees_apart(first, second):
     return abs((first - second + 180) % 360 - 180)
+
+
+def tune(seconds, seed, rate=16_000):
+    """Three voices of plucked notes at random, `(time,)`."""
+    rng, sound = np.random.default_rng(seed), np.zeros(round(seconds * rate) + rate)
+    time = np.arange(rate // 2) / rate
+    for start in rng.uniform(0, seconds, round(9 * seconds)):
+        pitch = 110 * 2 ** (rng.integers(44) / 12)
+        note = sum(np.sin(2 * np.pi * k * pitch * time) / k for k in (1, 2, 3)) * np.exp(-9 * time)
+        sound[round(start * rate) :][: len(time)] += note * rng.uniform(0.3, 1)
+    return (0.12 * sound[: round(seconds * rate)]).astype(np.float32)

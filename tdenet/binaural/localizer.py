@@ -27,6 +27,7 @@ _FRAME_S = 0.046
 _REGULARISATION = 1e-3
 _NOISE_QUANTILE, _SURE, _SATURATION = 0.3, 6.0, 100.0
 _SHARPNESS = 0.1
+_NUDGES_S, _NUDGE_NATS = (0, -8e-6, 8e-6, -16e-6, 16e-6, -24e-6, 24e-6), 3.0
 _MAX_TABLE = 1 << 27
 _TINY = 1e-20
 
@@ -45,6 +46,7 @@ class HrtfLocalizer(nn.Module):
     max_delay = 1e-3
     table: Tensor
     mask: Tensor
+    turns: Tensor
 
     def __init__(
         self,
@@ -73,6 +75,9 @@ class HrtfLocalizer(nn.Module):
         mask = band_mask(self._size // 2, rate, band, spectra.real)[: len(frequencies)]
         self.register_buffer("mask", mask, persistent=False)
         self.register_buffer("table", _table(spectra[:, 0], spectra[:, 1], cost), persistent=False)
+        nudges = _NUDGES_S if cost == "normalised" else _NUDGES_S[:1]
+        turns = torch.from_numpy(2 * np.pi * np.outer(nudges, frequencies)).float()
+        self.register_buffer("turns", turns, persistent=False)
         self.timbre = Timbre(spectra.abs().square().sum(1), torch.from_numpy(frequencies), mask)
 
     def inspect(self, audio: Tensor) -> tuple[Tensor, list[str]]:
@@ -101,13 +106,26 @@ class HrtfLocalizer(nn.Module):
         """`(batch, directions)`: the cost of each direction of `grid.points`."""
         return self.gather(audio)[0] @ self.table
 
+    def _nudged(self, sums: Tensor) -> Tensor:
+        """Costs `(batch, nudges, directions)`, with the ears' delay a little off as well.
+
+        Between two measured directions, the treble fits the phase of neither, and would lead to
+        some far direction that happens to have the right delay.
+        """
+        bins = len(self.mask)
+        powers, real, imag = sums[:, None].split([2 * bins, bins, bins], dim=-1)
+        cosines, sines = self.turns.cos(), self.turns.sin()
+        cross = torch.cat([real * cosines - imag * sines, imag * cosines + real * sines], dim=-1)
+        return powers @ self.table[: 2 * bins] + cross @ self.table[2 * bins :]
+
     def conclude(self, evidence: Evidence, heard: Tensor, sources: int) -> Directions:
         sums, power, noise, frames = evidence
-        costs = (sums @ self.table).clamp(min=0)
-        least, mean = costs.amin(-1, keepdim=True), costs.mean(-1, keepdim=True)
+        costs = self._nudged(sums).clamp(min=0)
+        least, mean = costs.amin((1, 2), keepdim=True), costs.mean((1, 2), keepdim=True)
         # What the best direction leaves unexplained says how large a difference is only chance.
-        spread = (least + 1e-4 * mean + _TINY) / (self.mask.sum() * frames.sqrt())
-        logits = _SHARPNESS * (least - costs) / spread
+        spread = (least + 1e-4 * mean + _TINY) / (self.mask.sum() * frames.sqrt())[..., None]
+        price = _NUDGE_NATS * (torch.arange(costs.shape[1], device=costs.device) > 0)[:, None]
+        logits = (_SHARPNESS * (least - costs) / spread - price).amax(1)
         if self.cost == "normalised":
             logits = logits + self.timbre(power, noise)
         places, exists = self.grid.peaks(logits, sources)

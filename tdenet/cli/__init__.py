@@ -18,10 +18,14 @@ from tdenet.cli import (
     experiment,
     export,
     harmonics,
+    identify,
+    library,
     locate,
     output,
     report,
+    serve,
     simulate,
+    spatial,
     train,
 )
 from tdenet.errors import TdenetError
@@ -40,6 +44,8 @@ for command in (
     locate.locate,
     devices.devices,
     harmonics.harmonics,
+    identify.identify,
+    serve.serve,
     demo.demo,
     train.train,
     simulate.simulate,
@@ -50,6 +56,8 @@ for command in (
     export.export,
 ):
     app.command()(command)
+app.add_typer(library.app, name="library")
+app.add_typer(spatial.app, name="spatial")
 app.add_typer(experiment.app, name="experiment")
 
 

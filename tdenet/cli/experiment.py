@@ -8,6 +8,7 @@ import typer
 import tdenet
 from tdenet.cli import output
 from tdenet.cli.evaluate import print_records
+from tdenet.cli.library import Database
 from tdenet.cli.sheet import check_plot
 
 app = typer.Typer(help="Run the experiments of the papers.", no_args_is_help=True)
@@ -95,3 +96,27 @@ def harmonics(
     print_records(records, as_json, as_csv)
     if plot:
         plot_distributions(records, plot)
+
+
+@app.command()
+def library(
+    db: Database,
+    rooms: Annotated[Path, typer.Argument(help="A folder of impulse responses.")],
+    speech: Annotated[Path, typer.Argument(help="A folder of speech, for babble.")],
+    noise: Annotated[
+        list[Path] | None, typer.Option(help="A file or folder: one more kind.")
+    ] = None,
+    outside: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Tracks that are not in the library.")
+    ] = None,
+    trials: _Trials = 1000,
+    seed: int = 0,
+    as_json: output.Json = False,
+    as_csv: output.Csv = False,
+) -> None:
+    """Lee and Kim's noisy queries, cut from the library's own files."""
+    output.check_one_format(as_json, as_csv)
+    records = tdenet.evaluate_library(
+        db, rooms, speech, noise or (), outside=outside, trials=trials, seed=seed
+    )
+    print_records(records, as_json, as_csv)

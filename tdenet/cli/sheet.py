@@ -22,9 +22,13 @@ class Sheet:
     ) -> None:
         output.check_one_format(as_json, as_csv)
         self._columns, self._as_json, self._as_csv = columns, as_json, as_csv
-        self._file_width = max(len(output.printable(file)) for file in ["file", *files])
+        self.widen(files)
         self._widths: list[int] = []
         self.has_failed = False
+
+    def widen(self, files: Sequence[str]) -> None:
+        """Make room for these names."""
+        self._file_width = max(len(output.printable(file)) for file in ["file", *files])
 
     def show(self, record: Row, rows: Iterable[Row]) -> None:
         """Print the JSON `record`, or else `rows`, and the record's warnings."""
@@ -55,7 +59,7 @@ class Sheet:
         else:
             output.print_row(titles, self._widths)
 
-    def each(self, files: Sequence[str], work: Callable[[str], _R]) -> Iterable[tuple[str, _R]]:
+    def each(self, files: Iterable[str], work: Callable[[str], _R]) -> Iterable[tuple[str, _R]]:
         """Yield each file with its result. A bad one is reported, and the others still run."""
         for file in files:
             try:

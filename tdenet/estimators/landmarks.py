@@ -75,7 +75,7 @@ class Landmarks(Estimator, kind="landmarks"):
         levels = (power * band_mask(SIZE // 2, RATE, band, power) + _FLOOR / 10).log() / 2
         peaks = local_maxima(levels, floor=math.log(_FLOOR) / 2)
         decay, spread = self.options.decay * HOP / RATE, self.options.spread_hz * SIZE / RATE
-        peaks = prune_peaks(peaks, decay, spread)
+        peaks = prune_peaks(peaks, decay, torch.arange(SIZE // 2) / spread)
         before, after = (
             levels[peaks.clips, (peaks.frames + k).clamp(0, levels.shape[1] - 1), peaks.bins]
             for k in (-1, 1)

@@ -12,7 +12,7 @@ import torch
 from safetensors import SafetensorError
 
 from tdenet import __version__
-from tdenet.errors import ModelError, TdenetError
+from tdenet.errors import ModelError, TdenetError, too_new
 from tdenet.estimators.base import Estimator
 from tdenet.io.atomic import StrPath, atomic_path
 
@@ -74,4 +74,4 @@ def from_bytes(content: bytes, **options: Any) -> Estimator:
 def check_version(found: int, known: int) -> None:
     """Refuse a stored format from a later release."""
     if found > known:
-        raise ModelError(f"has format version {found}, and this release reads up to {known}")
+        raise ModelError(too_new(found, known))

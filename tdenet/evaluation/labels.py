@@ -5,11 +5,10 @@ import math
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
-from unicodedata import normalize
 
 from tdenet.errors import TdenetError
 from tdenet.io.tables import Row, read_table
-from tdenet.io.text import read_text
+from tdenet.io.text import find_named_file, read_text
 
 Kind = Literal["delay_ms", "angle_deg", "side", "position"]
 
@@ -53,9 +52,7 @@ def read_labels(path: Path) -> tuple[Kind, list[Clip]]:
 
 def _own_clip(row: Row, kind: Kind, folder: Path) -> Clip:
     name = row["file" if "file" in row else "path"]
-    # Windows writes backslashes, and macOS may store accents apart from their letters.
-    spellings = [name, *(normalize(form, name.replace("\\", "/")) for form in ("NFC", "NFD"))]
-    if not (path := next((folder / s for s in spellings if (folder / s).is_file()), None)):
+    if not (path := find_named_file(name, folder)):
         raise row.error(f"there is no file {name!r} in {folder}")
     if kind == "side" and row[kind].lower() not in _SIDES:
         raise row.error(f"side is left or right, not {row[kind]!r}")

@@ -1,0 +1,1 @@
+"""Audio identification by peak-pair fingerprints (Lee and Kim, 2014)."""

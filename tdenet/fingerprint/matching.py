@@ -1,30 +1,58 @@
-"""From the hits of a query's hashes to a track and an offset.
+"""From the hits of a query's hashes to the places that deserve a close look.
 
-Hashes only nominate: a hash survives noise only if both its peaks do. Each nominee is then judged
-on all the single peaks that the track has there.
+Hashes only nominate, since one survives noise only if both its peaks do. Each nominee is then
+judged on all the single peaks that the track has there.
 """
 
 import math
+import sqlite3
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
-from tdenet.fingerprint.peaks import BINS, PHASES
-from tdenet.ops.landmarks import Peaks
+from tdenet.fingerprint import index, timeline
+from tdenet.fingerprint.peaks import PHASES
+from tdenet.fingerprint.query import SLACK, Fingerprint
 
-NOMINEES = 48
-_REFERENCE_FRAMES = 1e6  # About nine hours.
-_THRESHOLD, _GROWTH = 7.0, 0.2
-_CHANCE_FRAMES = 16
+NOMINEES = 60
+_THRESHOLD, _REFERENCE_FRAMES, _GROWTH = 4.8, 1e6, 0.1
+_CELL = 2  # Half frames that count as one place.
+_HINT_SHARE = 0.6  # One place that was expected needs far less proof than the best of millions.
+_HINT_LEAD = 1.3
 
 
-class Verdict(NamedTuple):
-    """`score` is in deviations above chance. The rest are frames of the query."""
+class Found(NamedTuple):
+    """In half frames: the query begins at `place`, and fits from its `first` to its `last`."""
 
     score: float
+    place: int
     first: int
     last: int
+
+
+def best_place(
+    db: sqlite3.Connection, query: Fingerprint, least: float, expected: int | None
+) -> Found | None:
+    """The place that scores best, if it reaches `least`. The `expected` one is preferred."""
+
+    def peaks(place: int) -> tuple[np.ndarray, np.ndarray]:
+        frames, bins = timeline.peaks_between(
+            db, (place - SLACK) // PHASES, (place + len(query.salience) + SLACK) // PHASES
+        )
+        return PHASES * frames - place, bins
+
+    def judge(place: int) -> tuple[float, int]:
+        score, shift = query.judge(*peaks(place))
+        return score, place + shift
+
+    hashes, times = query.hashes()
+    numbers, places = index.look_up(db, hashes)
+    score, place = max(map(judge, nominate(PHASES * places - times[numbers])), default=(0.0, 0))
+    if expected is not None:
+        own, near = judge(expected)
+        if own >= _HINT_SHARE * least and (score < least or _HINT_LEAD * own >= score):
+            return Found(own, near, *query.extent(*peaks(near)))
+    return Found(score, place, *query.extent(*peaks(place))) if score >= least else None
 
 
 def threshold(frames: int) -> float:
@@ -32,48 +60,21 @@ def threshold(frames: int) -> float:
     return _THRESHOLD + _GROWTH * math.log(max(frames / _REFERENCE_FRAMES, 1))
 
 
-def nominate(starts: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """The `starts` that most hits agree on: where in the library the query begins, in half frames."""
-    ordered = np.sort(starts)
-    edges = np.flatnonzero(np.diff(ordered, prepend=-1 << 62))
-    places, votes = ordered[edges], np.diff(edges, append=len(ordered)).astype(np.float32)
-    beside = np.diff(places) == 1
-    support = votes.copy()
-    support[1:] += 0.5 * beside * votes[:-1]
-    support[:-1] += 0.5 * beside * votes[1:]
-    best = np.argpartition(-support, min(4 * NOMINEES, len(support) - 1))[: 4 * NOMINEES] if len(support) else edges
-    chosen: list[int] = []
-    for place in places[best[np.argsort(-support[best], kind="stable")]].tolist():
-        if all(abs(place - other) > 2 for other in chosen):
-            chosen.append(place)
-    return np.array(chosen[:NOMINEES], np.int64)
-
-
-class Witness:
-    """Where a query has peaks, in half frames, and how likely it would have them there anyway."""
-
-    def __init__(self, peaks: Peaks) -> None:
-        times = (PHASES * peaks.frames + peaks.clips).numpy()
-        self.length = int(times.max(initial=0)) + 1
-        marks = np.zeros((self.length, BINS), np.float32)
-        marks[times, peaks.bins.numpy()] = 1
-        marks = np.maximum(marks, 0.4 * maximum_filter1d(marks, 3, axis=1))
-        self._marks = np.maximum(maximum_filter1d(marks, 3, axis=0), 0.5 * maximum_filter1d(marks, 5, axis=0))
-        # Two pieces in one key share their bins, and two in one tempo their onsets.
-        by_bin = uniform_filter1d(self._marks, 2 * PHASES * _CHANCE_FRAMES + 1, axis=0)
-        by_time = uniform_filter1d(self._marks, 49, axis=1)
-        self._chance = np.maximum(by_bin, by_time).clip(0.02, 0.9)
-
-    def judge(self, times: np.ndarray, bins: np.ndarray) -> Verdict:
-        """Score a track's peaks, at `times` in half frames from the query's start."""
-        inside = (times >= 0) & (times < self.length)
-        times, bins = times[inside], bins[inside]
-        chance = self._chance[times, bins]
-        gains = self._marks[times, bins] - chance
-        score = float(gains.sum() / math.sqrt(0.6 * (chance * (1 - chance)).sum() + 0.5))
-        if score <= 0:
-            return Verdict(score, 0, 0)
-        # The track plays through the stretch in which its peaks are found most.
-        totals = np.cumsum(np.concatenate([[0], gains - gains.mean() / 2]))
-        last = max(int((totals - np.minimum.accumulate(totals)).argmax()), 1)
-        return Verdict(score, int(times[totals[:last].argmin()]) // PHASES, int(times[last - 1]) // PHASES)
+def nominate(starts: np.ndarray) -> list[int]:
+    """The places that most hits agree on. `starts` is where each puts the query, in half frames."""
+    cells, best = np.sort((starts // _CELL).astype(np.uint32)), np.arange(len(starts))
+    # A hit is backed by those after it within two cells. The bar rises until few are left.
+    backers = 1
+    while len(best) > 40 * NOMINEES:
+        if not len(higher := np.flatnonzero(cells[backers:] - cells[:-backers] < 2)):
+            break
+        best, backers = higher, backers + 1 + backers // 3
+    support = np.searchsorted(cells, cells[best] + 2) - best
+    best = best[np.argsort(-support, kind="stable")][: 40 * NOMINEES]
+    chosen: dict[int, int] = {}
+    for cell in cells[best].tolist():
+        if not chosen.keys() & {cell - 1, cell, cell + 1}:
+            chosen[cell] = _CELL * cell + _CELL
+        if len(chosen) == NOMINEES:
+            break
+    return list(chosen.values())

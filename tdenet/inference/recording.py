@@ -85,7 +85,7 @@ def open_recording(audio: Audio, rate: float | None = None) -> Iterator[Recordin
         if len(readers) == 1:
             yield Recording(name, highest, readers[0].channels, parts[0])
         else:
-            yield Recording(name, highest, len(readers), _side_by_side(parts))
+            yield Recording(name, highest, len(readers), side_by_side(parts))
 
 
 def _from_samples(audio: object, rate: float | None) -> Recording:
@@ -112,15 +112,18 @@ def _from_samples(audio: object, rate: float | None) -> Recording:
     return Recording("the audio", float(rate), len(samples), iter(samples.split(_BLOCK, dim=-1)))
 
 
-def _side_by_side(parts: Sequence[Iterator[Tensor]]) -> Iterator[Tensor]:
-    """The first channel of each part."""
-    held = [torch.zeros(0)] * len(parts)
+def side_by_side(parts: Sequence[Iterator[Tensor]], *, longest: bool = False) -> Iterator[Tensor]:
+    """The first channel of each part. It ends with the shortest, or is padded to the `longest`."""
+    held, ended = [torch.zeros(0)] * len(parts), set()
     while True:
         for number, part in enumerate(parts):
             while not len(held[number]):
                 if (block := next(part, None)) is None:
-                    return
+                    ended.add(number)
+                    block = torch.zeros(1, _BLOCK)
                 held[number] = block[0]
+        if len(ended) == len(parts) or (ended and not longest):
+            return
         length = min(map(len, held))
         yield torch.stack([samples[:length] for samples in held])
         held = [samples[length:] for samples in held]

@@ -4,7 +4,7 @@ import os
 import shutil
 import uuid
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from tdenet.errors import TdenetError
@@ -30,7 +30,7 @@ def check_new_folder(path: StrPath) -> None:
 
 
 @contextmanager
-def atomic_path(path: StrPath) -> Iterator[Path]:
+def atomic_path(path: StrPath, *, keep_existing: bool = False) -> Iterator[Path]:
     """Yield a scratch path for a file or folder, and move it to `path` if the block succeeds."""
     target = Path(path).resolve()
     # The suffix stays last because many writers choose their format by it.
@@ -41,7 +41,11 @@ def atomic_path(path: StrPath) -> Iterator[Path]:
         if scratch.is_file():
             with scratch.open("r+b") as written:
                 os.fsync(written.fileno())
-        scratch.replace(target)
+        if keep_existing:
+            with suppress(OSError):  # Linking cannot replace a file, but not every disk can link.
+                os.link(scratch, target)
+        if not (keep_existing and target.exists()):
+            scratch.replace(target)
     except OSError as error:
         raise TdenetError(f"{path}: cannot write ({error.strerror or error})") from error
     finally:

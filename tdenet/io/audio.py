@@ -18,6 +18,7 @@ from tdenet.io.media import MediaDecoder, UnknownFormatError
 from tdenet.io.pcm import PcmDecoder
 
 MIN_RATE, MAX_RATE = 1_000, 768_000
+_LAYOUTS = {1: "mono", 2: "stereo"}
 _SOUNDS = "aac aif aifc aiff au caf flac m4a mka mp3 oga ogg opus sph w64 wav wma wv"
 _VIDEOS = "3gp avi m4v mkv mov mp4 mpeg mpg webm"
 VIDEO_SUFFIXES = frozenset(f".{suffix}" for suffix in _VIDEOS.split())
@@ -117,10 +118,17 @@ def write_wav(path: StrPath, samples: Samples, rate: int) -> None:
         soundfile.write(file, samples.T, rate, "PCM_16", format="WAV")
 
 
-def write_blocks(path: StrPath, blocks: Iterable[Samples], rate: int, channels: int) -> None:
-    """Write `(channels, time)` blocks atomically, as floating-point WAV of any length."""
+def write_blocks(path: StrPath, blocks: Iterable[Samples], rate: int, channels: int | str) -> None:
+    """Write `(channels, time)` blocks atomically, as floating-point WAV of any length.
+
+    `channels` is their number, or FFmpeg's name for their layout.
+    """
     with atomic_path(path) as scratch, av.open(str(scratch), "w", "wav", {"rf64": "auto"}) as file:
-        layout = {1: "mono", 2: "stereo"}.get(channels, f"{channels} channels")
+        layout = (
+            channels
+            if isinstance(channels, str)
+            else _LAYOUTS.get(channels, f"{channels} channels")
+        )
         stream = file.add_stream("pcm_f32le", rate, layout=layout)
         for block in (block for block in blocks if block.size):
             frame = av.AudioFrame.from_ndarray(

@@ -3,6 +3,8 @@
 import io
 import re
 from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
 from typing import BinaryIO
 
 import av
@@ -49,6 +51,19 @@ def open_container(file: BinaryIO, **options: str) -> InputContainer:
         return av.open(_Unnamed(file), "r", container_options=options, metadata_errors="ignore")
     except av.FFmpegError as error:
         raise UnknownFormatError("not a known audio or video format, or truncated") from error
+
+
+def read_tags(path: Path) -> dict[str, str]:
+    """A file's tags by their names in lower case; none if FFmpeg cannot open it."""
+    with suppress(AudioError, OSError), path.open("rb") as file, open_container(file) as container:
+        # Ogg keeps them with the sound.
+        own = [
+            stream.metadata for stream in container.streams.audio if container.format.name == "ogg"
+        ]
+        return {
+            key.lower(): value for tags in (*own, container.metadata) for key, value in tags.items()
+        }
+    return {}
 
 
 class MediaDecoder:

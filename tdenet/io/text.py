@@ -1,9 +1,11 @@
 """Text that people type, however their editor saved it."""
 
 import codecs
+import os
 import re
 from pathlib import Path
 from typing import Any
+from unicodedata import normalize
 
 import yaml
 
@@ -36,6 +38,13 @@ def read_text(path: StrPath) -> str:
     except UnicodeDecodeError:
         text = content.decode("cp1252", errors="replace")
     return re.sub(r"\r\n?", "\n", text).replace("\xa0", " ").rstrip("\x1a")
+
+
+def find_named_file(name: str, folder: Path) -> Path | None:
+    """The file that a table or a scene in `folder` names, on whichever system it was written."""
+    # Windows writes backslashes, and macOS may store accents apart from their letters.
+    spellings = [name, *(normalize(form, name.replace("\\", "/")) for form in ("NFC", "NFD"))]
+    return next((folder / s for s in spellings if os.path.isfile(folder / s)), None)  # noqa: PTH113
 
 
 class _Loader(yaml.SafeLoader):

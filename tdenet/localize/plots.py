@@ -57,7 +57,8 @@ def _draw_map(axes: Axes, candidates: np.ndarray, result: DirectionResult) -> No
         gaps, nearest = tree.query(unit_vectors(across, up[:, None]))
         image = np.where(gaps < _MAX_GAP, heights[nearest], np.nan)
         axes.figure.colorbar(
-            axes.pcolormesh(across.numpy(), up.numpy(), image, cmap=_COLOURS, rasterized=True), label="response"
+            axes.pcolormesh(across.numpy(), up.numpy(), image, cmap=_COLOURS, rasterized=True),
+            label="response",
         )
         axes.scatter(
             found[:, 0],

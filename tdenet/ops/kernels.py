@@ -4,30 +4,30 @@ import numba
 import numpy as np
 
 
-@numba.njit(cache=True, nogil=True)
+@numba.njit(cache=True, nogil=True, fastmath=True)
 def above_threshold(
     clips: np.ndarray,
     frames: np.ndarray,
     bins: np.ndarray,
     heights: np.ndarray,
     decay: float,
-    skirt: np.ndarray,
+    places: np.ndarray,
 ) -> np.ndarray:
     """Which candidates, taken in order, top a surface that those before them have raised.
 
-    Heights are logarithms. A kept peak raises the surface to its height less `skirt`, by the
-    distance in bins, and the surface sinks by `decay` a frame.
+    Heights are logarithms. A kept peak raises the surface to its height less half the squared
+    distance between the bins' `places`, and the surface sinks by `decay` a frame.
     """
-    kept, surface = np.zeros(len(frames), np.bool_), np.empty(len(skirt))
+    kept, surface = np.zeros(len(frames), np.bool_), np.empty(len(places))
     for n in range(len(frames)):
         if n == 0 or clips[n] != clips[n - 1]:
-            surface[:] = -np.inf
+            surface[:] = -1e300
         # Raising the peak by the decay so far is the same as sinking the whole surface.
         height = heights[n] + decay * frames[n]
         if height > surface[bins[n]]:
-            kept[n] = True
+            kept[n], place = True, places[bins[n]]
             for k in range(len(surface)):
-                surface[k] = max(surface[k], height - skirt[abs(k - bins[n])])
+                surface[k] = max(surface[k], height - 0.5 * (places[k] - place) ** 2)
     return kept
 
 

@@ -15,7 +15,7 @@ from tdenet.ops.curves import moving_max
 # `custom_op` would import the compiler on the first call, which takes seconds.
 torch.library.define(
     "tdenet::above_threshold",
-    "(Tensor clips, Tensor times, Tensor bins, Tensor levels, float decay, float spread) -> Tensor",
+    "(Tensor clips, Tensor times, Tensor bins, Tensor levels, float decay, Tensor at) -> Tensor",
 )
 torch.library.define(
     "tdenet::highest_targets",
@@ -44,17 +44,18 @@ def local_maxima(
     return Peaks(place[0], place[1], place[2], levels[place])
 
 
-def prune_peaks(peaks: Peaks, decay: float, spread: float, *, backward: bool = False) -> Peaks:
+def prune_peaks(peaks: Peaks, decay: float, places: Tensor, *, backward: bool = False) -> Peaks:
     """Keep the peaks above a threshold surface: equation 9 of Hon et al., on logarithms.
 
-    A peak that is kept raises the surface by a Gaussian of `spread` bins, which then sinks by
-    `decay` a frame. With `backward`, the survivors pass through it again in reverse time.
+    A peak that is kept raises the surface by a Gaussian, which then sinks by `decay` a frame.
+    `places` `(bins,)` says where each bin lies, in that Gaussian's deviations. With `backward`,
+    the survivors pass through again in reverse time.
     """
     for direction in (1, -1) if backward else (1,):
         times = direction * peaks.frames
         peaks = peaks.select(
             torch.ops.tdenet.above_threshold(
-                peaks.clips, times, peaks.bins, peaks.heights, decay, spread
+                peaks.clips, times, peaks.bins, peaks.heights, decay, places
             )
         )
     return peaks
@@ -62,16 +63,15 @@ def prune_peaks(peaks: Peaks, decay: float, spread: float, *, backward: bool = F
 
 @torch.library.impl("tdenet::above_threshold", "default")
 def _above_threshold(
-    clips: Tensor, frames: Tensor, bins: Tensor, heights: Tensor, decay: float, spread: float
+    clips: Tensor, frames: Tensor, bins: Tensor, heights: Tensor, decay: float, places: Tensor
 ) -> Tensor:
     from tdenet.ops.kernels import above_threshold  # numba is slow to import.
 
     columns = [column.detach().cpu().numpy() for column in (clips, frames, bins, heights.float())]
     order = np.lexsort((-columns[3], columns[1], columns[0]))  # In a frame, the highest first.
-    skirt = 0.5 * (np.arange(columns[2].max(initial=0) + 1) / spread) ** 2
     kept = np.empty(len(order), bool)
-    owners, times, places, levels = (column[order] for column in columns)
-    kept[order] = above_threshold(owners, times, places, levels, decay, skirt)
+    owners, times, rows, levels = (column[order] for column in columns)
+    kept[order] = above_threshold(owners, times, rows, levels, decay, places.cpu().double().numpy())
     return torch.from_numpy(kept).to(frames.device)
 
 

@@ -7,15 +7,15 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from tdenet.errors import TdenetError
-from tdenet.ops.spectra import full_precision
 
 
-@full_precision
-def mclt(wave: Tensor, size: int = 1024, *, window: Tensor | None = None, hop: int | None = None) -> Tensor:
+def mclt(
+    wave: Tensor, size: int = 1024, *, window: Tensor | None = None, hop: int | None = None
+) -> Tensor:
     """Complex coefficients `(..., frames, size // 2)` of the whole frames of `(..., time)`.
 
-    With M = size / 2, coefficient k is `√(2/M) Σ h(n) x(n) exp(−jπ (n + (M + 1)/2)(k + ½) / M)`. Its
-    real part is the MDCT. The window h is a sine unless given, and the hop M.
+    With M = size / 2, coefficient k is `√(2/M) Σ h(n) x(n) exp(−jπ (n + (M + 1)/2)(k + ½) / M)`.
+    Its real part is the MDCT. The window h is a sine unless given, and the hop M.
     """
     wave, half = torch.as_tensor(wave), size // 2
     if size < 2 or size % 2 or not wave.ndim:
@@ -28,4 +28,5 @@ def mclt(wave: Tensor, size: int = 1024, *, window: Tensor | None = None, hop: i
     before, after = (x.to(wave.device, wave.dtype.to_complex()) for x in (before, after))
     count = max((wave.shape[-1] - size) // (hop or half) + 1, 0)
     frames = F.pad(wave, (0, max(size - wave.shape[-1], 0))).unfold(-1, size, hop or half)
-    return torch.fft.fft(frames * before)[..., :count, :half] * after
+    turned = torch.complex(frames * before.real, frames * before.imag)
+    return torch.fft.fft(turned)[..., :count, :half] * after

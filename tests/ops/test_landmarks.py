@@ -35,9 +35,11 @@ def test_pruning_matches_a_surface_that_decays_frame_by_frame(seed):
                         surface, height * np.exp(-0.5 * ((np.arange(24) - k) / 3) ** 2)
                     )
             surface *= np.exp(-0.1)
-    kept = prune_peaks(peaks, 0.1, 3)
+    kept = prune_peaks(peaks, 0.1, places := torch.arange(24) / 3)
     assert set(map(tuple, torch.stack(kept[:3], dim=1).tolist())) == expected
-    assert len(prune_peaks(peaks, 0.1, 3, backward=True).bins) < len(expected) < len(peaks.bins)
+    assert (
+        len(prune_peaks(peaks, 0.1, places, backward=True).bins) < len(expected) < len(peaks.bins)
+    )
 
 
 @given(st.integers(0, 99))

@@ -12,7 +12,7 @@ from tdenet.heads.extremes import ExtremesHead
 from tdenet.io.progress import track
 from tdenet.localize.devices.clocks import Clock, fine_drift
 from tdenet.localize.devices.tapes import ONSET_RATE, RATE, Tape
-from tdenet.ops.curves import peak, sample
+from tdenet.ops.curves import peak
 from tdenet.ops.filters import advance_second
 from tdenet.scores import DelayScores
 
@@ -72,8 +72,11 @@ def measure_pairs(
 
         middle = times[rows].mean()
         shifts = (drift * (times[rows] - middle) - rounding) / scores.step
-        still = sample(
-            scores.log_probs, torch.arange(2 * scores.reach + 1) + shifts[:, None].float()
+        still = torch.stack(
+            [
+                _shifted(row, round(shift))
+                for row, shift in zip(scores.log_probs, shifts.tolist(), strict=True)
+            ]
         )
         extremes = ExtremesHead()(DelayScores(still, scores.step))
         drifts[a, b] = drift
@@ -86,6 +89,10 @@ def measure_pairs(
         _filled(least, -most),
         _filled(most, -least),
     )
+
+
+def _shifted(row: Tensor, steps: int) -> Tensor:
+    return row[(torch.arange(len(row)) + steps).clamp(0, len(row) - 1)]
 
 
 def _peak_delays(scores: DelayScores) -> Tensor:

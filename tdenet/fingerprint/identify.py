@@ -1,0 +1,85 @@
+"""The calls from a recording to the track, or the tracks, that play in it."""
+
+import dataclasses
+from collections.abc import Iterable, Iterator
+
+import torch
+from torch import Tensor
+
+from tdenet.fingerprint.client import RemoteLibrary, is_url
+from tdenet.fingerprint.library import Library
+from tdenet.fingerprint.peaks import RATE
+from tdenet.fingerprint.query import Fingerprint
+from tdenet.fingerprint.records import Hint, Match
+from tdenet.inference.framing import Framer
+from tdenet.inference.recording import Audio, open_recording
+from tdenet.io.atomic import StrPath
+
+Searchable = Library | RemoteLibrary | StrPath
+
+_WINDOW_S, _HOP_S, _LAST_S = 8, 4, 11
+_SAME_OFFSET_S = 0.1
+_MAX_PAUSE_S = 20
+
+
+def open_library(library: Searchable) -> Library | RemoteLibrary:
+    """A library's file or a server's URL, opened."""
+    if isinstance(library, Library | RemoteLibrary):
+        return library
+    return RemoteLibrary(str(library)) if is_url(library) else Library(library)
+
+
+def identify(library: Searchable, audio: Audio, rate: float | None = None) -> Match | None:
+    """The track that a recording matches best, or None. `library` may be a file or a URL."""
+    return max(scan(library, audio, rate), key=lambda match: match.score, default=None)
+
+
+def scan(library: Searchable, audio: Audio, rate: float | None = None) -> list[Match]:
+    """What plays when in a recording of any length, in order. One track is heard at a time."""
+    opened = open_library(library)
+    with open_recording(audio, rate) as recording:
+        return scan_blocks(opened, recording.mono(RATE))
+
+
+def scan_blocks(library: Library | RemoteLibrary, blocks: Iterable[Tensor]) -> list[Match]:
+    """Like `scan`, for mono `(1, time)` blocks at 16 kHz."""
+    plays: list[Match] = []
+    for start, window in _windows(blocks):
+        last = plays[-1] if plays and start - plays[-1].end < _MAX_PAUSE_S else None
+        hint = Hint(last.track.id, last.offset + start) if last else None
+        if (found := library.match(Fingerprint.of(window, library.front_end), hint)) is None:
+            continue
+        found = Match(
+            found.track, found.offset - start, found.score, start + found.start, start + found.end
+        )
+        if (
+            last
+            and last.track.id == found.track.id
+            and abs(last.offset - found.offset) < _SAME_OFFSET_S
+        ):
+            plays[-1] = dataclasses.replace(
+                last, score=max(last.score, found.score), end=max(last.end, found.end)
+            )
+        elif last and last.track.id == found.track.id and _is_repeat(last, found):
+            better = max(last, found, key=lambda match: match.score)
+            plays[-1] = dataclasses.replace(better, start=last.start, end=max(last.end, found.end))
+        else:
+            if last and last.end > found.start:
+                plays[-1] = dataclasses.replace(last, end=max(found.start, last.start))
+            plays.append(found)
+    return plays
+
+
+def _is_repeat(last: Match, found: Match) -> bool:
+    """Music repeats itself, so one stretch of a recording may fit several places in its track."""
+    return found.start < last.end - 1
+
+
+def _windows(blocks: Iterable[Tensor]) -> Iterator[tuple[int, Tensor]]:
+    """Windows with the second at which each starts. The last is longer, so that none is a stub."""
+    framer, start = Framer(_LAST_S * RATE, _HOP_S * RATE), 0
+    for block in blocks:
+        for [window] in torch.zeros(0) if (windows := framer.push(block)) is None else windows:
+            yield start, window[: _WINDOW_S * RATE]
+            start += _HOP_S
+    yield start, framer.rest()[0]

@@ -1,0 +1,123 @@
+"""The fingerprint of a query, and how well a stretch of a track fits it."""
+
+import functools
+import math
+import struct
+import zlib
+from dataclasses import dataclass
+from typing import NamedTuple, get_args
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+from tdenet.errors import TdenetError
+from tdenet.fingerprint.hashes import query_hashes
+from tdenet.fingerprint.peaks import (
+    BINS,
+    FRAME_S,
+    LOWEST_BIN,
+    PHASES,
+    FrontEnd,
+    local_mean,
+    log_spectrum,
+)
+from tdenet.ops.landmarks import local_maxima
+
+MAX_SECONDS = 12
+SLACK = 3
+"""A nominee is tried this many half frames to each side."""
+
+_FORMAT_VERSION, _HEADER = 1, struct.Struct("<4sBB")
+_FLOOR, _STEPS = 0.6, 32  # Salience is stored from this many nepers up, in steps of their parts.
+_PEAK_FLOOR = 1.1
+_CAP, _STEADY_FRAMES, _NEAR_BINS = 3.0, 8, 12
+_OWN_SHARE, _LEAST_PEAKS = 0.3, 30
+
+
+class Verdict(NamedTuple):
+    """`score` is in deviations above chance. The rest are in half frames."""
+
+    score: float
+    shift: int
+    """By how much later in the track the query starts than was proposed."""
+
+
+@dataclass(frozen=True, eq=False)
+class Fingerprint:
+    """How far each bin of each half frame stands above its surroundings, as bytes."""
+
+    salience: np.ndarray
+    front_end: FrontEnd
+
+    @classmethod
+    def of(cls, wave: Tensor, front_end: FrontEnd) -> "Fingerprint":
+        """From mono `(time,)` at 16 kHz."""
+        salience, _ = log_spectrum(wave.cpu(), front_end, PHASES)
+        salience[:, :LOWEST_BIN] = 0
+        return cls((_STEPS * (salience - _FLOOR)).round().clamp(0, 255).byte().numpy(), front_end)
+
+    def to_bytes(self) -> bytes:
+        header = _HEADER.pack(b"tdfp", _FORMAT_VERSION, get_args(FrontEnd).index(self.front_end))
+        return header + zlib.compress(self.salience.tobytes())
+
+    @classmethod
+    def from_bytes(cls, content: bytes) -> "Fingerprint":
+        most, unpacker = round(MAX_SECONDS / FRAME_S * PHASES) * BINS, zlib.decompressobj()
+        try:
+            mark, version, front_end = _HEADER.unpack_from(content)
+            salience = np.frombuffer(
+                bytearray(unpacker.decompress(content[_HEADER.size :], most)), np.uint8
+            )
+            if (mark, version, unpacker.eof) == (b"tdfp", _FORMAT_VERSION, True) and len(salience):
+                return cls(salience.reshape(-1, BINS), get_args(FrontEnd)[front_end])
+        except (struct.error, zlib.error, ValueError, IndexError):
+            pass
+        raise TdenetError(
+            f"is not a fingerprint of version {_FORMAT_VERSION} and at most {MAX_SECONDS} s"
+        )
+
+    def hashes(self) -> tuple[np.ndarray, np.ndarray]:
+        """As `query_hashes` gives them."""
+        levels = F.pad(self._levels, (0, 0, 0, len(self.salience) % PHASES))
+        phases = levels.unflatten(0, (-1, PHASES)).transpose(0, 1)
+        return query_hashes(local_maxima(phases, floor=_PEAK_FLOOR - _FLOOR))
+
+    @property
+    def _levels(self) -> Tensor:
+        return torch.from_numpy(self.salience) / _STEPS
+
+    @functools.cached_property
+    def _evidence(self) -> tuple[np.ndarray, np.ndarray]:
+        """What a peak at each place is worth, with zero mean; and its variance in each bin."""
+        marks = self._levels.clamp(max=_CAP)
+        # Two pieces in one key share their bins, and two in one tempo their onsets.
+        marks = marks - local_mean(marks, PHASES * _STEADY_FRAMES, 0)
+        marks = marks - local_mean(marks, _NEAR_BINS, 1)
+        variances = local_mean(marks.square().mean(0, keepdim=True), _NEAR_BINS // 2, 1)[0].clamp(
+            min=0
+        )
+        return F.pad(marks, (0, 0, 2 * SLACK, 2 * SLACK)).numpy(), variances.numpy()
+
+    def judge(self, times: np.ndarray, bins: np.ndarray) -> Verdict:
+        """Score a track's peaks, at `times` in half frames from the query's start."""
+        marks, variances = self._evidence
+        inside = (times >= -SLACK) & (times < len(self.salience) + SLACK)
+        places = (times[inside] + 2 * SLACK) * BINS + bins[inside]
+        gains = marks.take(places - BINS * np.arange(-SLACK, SLACK + 1)[:, None])
+        best = int(gains.sum(1).argmax())
+        # With the gains' own size in it, a few lucky ones cannot make a high score.
+        variance = variances[bins[inside]].sum() + _OWN_SHARE * np.square(gains[best]).sum()
+        spread = math.sqrt(variance + _LEAST_PEAKS * variances.mean() + 1e-3)
+        return Verdict(float(gains[best].sum()) / spread, best - SLACK)
+
+    def extent(self, times: np.ndarray, bins: np.ndarray) -> tuple[int, int]:
+        """The half frames between which a track with these peaks is heard best."""
+        inside = (times >= 0) & (times < len(self.salience))
+        times, gains = times[inside], self._evidence[0][times[inside] + 2 * SLACK, bins[inside]]
+        if not len(times):
+            return 0, 0
+        totals = np.cumsum(np.concatenate([[0], gains - gains.mean() / 2]))
+        last = max(int((totals - np.minimum.accumulate(totals)).argmax()), 1)
+        return int(times[totals[:last].argmin()]), int(times[last - 1])

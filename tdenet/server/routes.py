@@ -1,0 +1,124 @@
+"""The routes. They read the library and never change it."""
+
+import io
+from collections.abc import Iterator
+from typing import Annotated, Any
+
+import anyio
+from fastapi import FastAPI, HTTPException, Query, Request
+from fastapi.responses import FileResponse, JSONResponse
+from torch import Tensor
+
+from tdenet import __version__
+from tdenet.errors import AudioError, TdenetError
+from tdenet.fingerprint.identify import scan_blocks
+from tdenet.fingerprint.library import Library
+from tdenet.fingerprint.peaks import RATE
+from tdenet.fingerprint.query import Fingerprint
+from tdenet.fingerprint.records import Hint, Track
+from tdenet.inference.recording import Recording, open_recording
+
+MAX_UPLOAD_BYTES, MAX_CLIP_SECONDS = 16 << 20, 60
+_MAX_SAMPLES_A_SECOND = 8 * 192_000
+_UPLOAD_S = 60
+_WORKERS = 4
+
+
+def make_app(library: Library) -> FastAPI:
+    """The service for `library`."""
+    # The interactive pages would load scripts from elsewhere.
+    app = FastAPI(title="tdenet", version=__version__, docs_url=None, redoc_url=None)
+    workers = anyio.CapacityLimiter(_WORKERS)
+
+    @app.exception_handler(TdenetError)
+    def refuse(_: Request, error: TdenetError) -> JSONResponse:
+        if str(error).startswith(str(library.path)):
+            return JSONResponse({"detail": "the library cannot be read"}, 503)
+        return JSONResponse({"detail": str(error)}, 400)
+
+    @app.get("/library")
+    def describe() -> dict[str, Any]:
+        """What a client needs to know."""
+        return {
+            "front_end": library.front_end,
+            "max_upload_bytes": MAX_UPLOAD_BYTES,
+            "max_clip_s": MAX_CLIP_SECONDS,
+        }
+
+    @app.post("/match")
+    async def match(
+        request: Request,
+        track: Annotated[int | None, Query(ge=0, lt=1 << 62)] = None,
+        offset_s: Annotated[float, Query(ge=-1e6, le=1e9)] = 0,
+    ) -> dict[str, Any]:
+        """Identify the fingerprint in the body. `track` and `offset_s` say what is expected."""
+        content, hint = await _body(request), None if track is None else Hint(track, offset_s)
+        found = await anyio.to_thread.run_sync(
+            lambda: library.match(Fingerprint.from_bytes(content), hint), limiter=workers
+        )
+        return {"match": found and found.to_dict()}
+
+    @app.post("/identify")
+    async def identify(request: Request) -> dict[str, Any]:
+        """Identify the audio or video file that is the body."""
+        return await anyio.to_thread.run_sync(
+            _identify, library, await _body(request), limiter=workers
+        )
+
+    @app.get("/tracks")
+    def tracks() -> list[dict[str, Any]]:
+        return [track.to_dict() for track in library.tracks()]
+
+    @app.get("/tracks/{number}")
+    def information(number: int) -> dict[str, Any]:
+        return _find(library, number).to_dict()
+
+    @app.api_route("/tracks/{number}/spatial", methods=["GET", "HEAD"])
+    def spatial(number: int) -> FileResponse:
+        """The track's spatial file, whole or in ranges."""
+        if (path := _find(library, number).spatial) is None or not path.is_file():
+            raise HTTPException(404, "this track has no spatial file")
+        return FileResponse(path, media_type="audio/matroska")
+
+    return app
+
+
+def _find(library: Library, number: int) -> Track:
+    try:
+        return library.find(number)
+    except TdenetError as error:
+        raise HTTPException(404, "no such track") from error
+
+
+async def _body(request: Request) -> bytes:
+    too_large = HTTPException(413, f"an upload may have {MAX_UPLOAD_BYTES >> 20} MB")
+    if int(request.headers.get("content-length", 0)) > MAX_UPLOAD_BYTES:
+        raise too_large
+    if request.headers.get("content-type", "").startswith("multipart/"):
+        raise HTTPException(415, "send the file itself as the body, as curl --data-binary does")
+    content = bytearray()
+    with anyio.move_on_after(_UPLOAD_S):
+        async for part in request.stream():
+            content += part
+            if len(content) > MAX_UPLOAD_BYTES:
+                raise too_large
+        return bytes(content)
+    raise HTTPException(408, f"an upload may take {_UPLOAD_S} s")
+
+
+def _identify(library: Library, content: bytes) -> dict[str, Any]:
+    with open_recording(io.BytesIO(content)) as recording:
+        if recording.rate * recording.channels > _MAX_SAMPLES_A_SECOND:
+            raise AudioError("a clip may have as many samples as 8 channels at 192 kHz")
+        plays = scan_blocks(library, _limited(recording))
+    best = max(plays, key=lambda play: play.score, default=None)
+    return {"match": best and best.to_dict(), "plays": [play.to_dict() for play in plays]}
+
+
+def _limited(recording: Recording) -> Iterator[Tensor]:
+    """A header may lie, so the length is counted as it is decoded."""
+    samples = 0
+    for block in recording.mono(RATE):
+        if (samples := samples + block.shape[-1]) > (MAX_CLIP_SECONDS + 0.5) * RATE:
+            raise HTTPException(413, f"a clip may last {MAX_CLIP_SECONDS} s")
+        yield block

@@ -1,0 +1,141 @@
+"""The calls from a scene to a spatial file, and from that to loudspeakers or headphones."""
+
+import itertools
+import logging
+from collections.abc import Iterator
+from contextlib import ExitStack
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from tdenet.errors import AudioError, TdenetError
+from tdenet.inference.recording import Recording, open_recording, side_by_side
+from tdenet.io.atomic import StrPath, check_output
+from tdenet.io.audio import write_blocks
+from tdenet.io.sofa import DEFAULT_HEAD
+from tdenet.io.spatial import open_spatial, write_spatial
+from tdenet.io.text import find_named_file, read_yaml
+from tdenet.spatial.mixers import make_mixer
+from tdenet.spatial.renderer import Renderer
+from tdenet.spatial.scene import Scene, Source
+
+log = logging.getLogger(__name__)
+
+_MAX_RATE, _KNEE = 192_000, 0.8
+
+
+def encode_spatial(scene: StrPath, out: StrPath) -> Path:
+    """Write the sounds of a YAML scene, with the scene itself, as one `.mka` file."""
+    if Path(out).suffix.lower() not in (".mka", ".mkv"):
+        raise TdenetError(f"{out}: name the spatial file .mka")
+    parsed = _parse(read_yaml(scene), scene)
+    files = [find_named_file(source.file or "", Path(scene).parent) for source in parsed.sources]
+    if None in files:
+        number = files.index(None)
+        raise TdenetError(
+            f"{scene}: sources.{number}: there is no file {parsed.sources[number].file or ''!r}"
+        )
+    paths = [*filter(None, files)]
+    check_output(out, [scene, *paths])
+    stored = parsed.model_dump(
+        exclude_none=True, exclude={"sources": {"__all__": {"file", "channel", "start_s"}}}
+    )
+    for source, path in zip(stored["sources"], paths, strict=True):
+        source["name"] = source.get("name", path.stem).encode(errors="replace").decode()
+    with ExitStack() as stack:
+        recordings = [stack.enter_context(open_recording(path)) for path in paths]
+        rate = min(round(max(recording.rate for recording in recordings)), _MAX_RATE)
+        stems = side_by_side(
+            [_stem(*given, rate) for given in zip(parsed.sources, recordings, strict=True)],
+            longest=True,
+        )
+        played = Renderer(parsed, rate, make_mixer("stereo", rate, DEFAULT_HEAD)).render(
+            b.numpy() for b in stems
+        )
+        write_spatial(out, stored, rate, ((_limited(mix), sources) for mix, sources in played))
+    return Path(out)
+
+
+def _parse(values: object, name: StrPath) -> Scene:
+    try:
+        return Scene.parse(values)
+    except TdenetError as error:
+        raise TdenetError(f"{name}: {error}") from error
+
+
+def _stem(source: Source, recording: Recording, rate: int) -> Iterator[Tensor]:
+    if source.channel is not None:
+        recording = recording.pick([source.channel], 1, "a source has 1")
+    seconds, rest = divmod(round(source.start_s * rate), rate)
+    return itertools.chain(
+        itertools.repeat(torch.zeros(1, rate), seconds),
+        [torch.zeros(1, rest)],
+        recording.mono(rate),
+    )
+
+
+def _limited(mix: np.ndarray) -> np.ndarray:
+    """Bend peaks that would clip."""
+    over = (np.abs(mix) - _KNEE).clip(min=0)
+    return mix - np.sign(mix) * (over - (1 - _KNEE) * np.tanh(over / (1 - _KNEE)))
+
+
+def stream_spatial(
+    file: StrPath,
+    layout: StrPath = "stereo",
+    *,
+    hrtf: StrPath = DEFAULT_HEAD,
+    diffuse_channel: bool = False,
+) -> Iterator[tuple[np.ndarray, int]]:
+    """Render a spatial file as it is read: yield 20 ms `(channels, time)` at a time, with the rate.
+
+    Args:
+        file: What `encode_spatial` wrote.
+        layout: `stereo`, `5.1`, `headphones`, `ring:COUNT`, `line:COUNT:SPACING[:DISTANCE]`, or a
+            geometry file of speakers around a listener at the origin.
+        hrtf: The head for `headphones`: a SOFA file, or `kemar`.
+        diffuse_channel: Send the reverberation to one more channel, and not to the others.
+    """
+    with open_spatial(file) as spatial:
+        if len((scene := _parse(spatial.scene, file)).sources) != spatial.sources:
+            raise AudioError(
+                f"{file}: has {spatial.sources} sources, and its scene {len(scene.sources)}"
+            )
+        renderer = Renderer(
+            scene, spatial.rate, make_mixer(layout, spatial.rate, hrtf), diffuse_channel
+        )
+        for block, _ in renderer.render(spatial.blocks):
+            yield block, spatial.rate
+
+
+def render_spatial(
+    file: StrPath,
+    out: StrPath,
+    layout: StrPath = "stereo",
+    *,
+    hrtf: StrPath = DEFAULT_HEAD,
+    diffuse_channel: bool = False,
+) -> Path:
+    """Write what `stream_spatial` yields as floating-point WAV, which cannot clip."""
+    if Path(out).suffix.lower() != ".wav":
+        raise TdenetError(f"{out}: name the result .wav")
+    check_output(out, [file, layout, hrtf])
+    stream, peak = stream_spatial(file, layout, hrtf=hrtf, diffuse_channel=diffuse_channel), 0.0
+    first, rate = next(stream)
+
+    def blocks() -> Iterator[np.ndarray]:
+        nonlocal peak
+        for block in itertools.chain([first], (block for block, _ in stream)):
+            peak = max(peak, float(np.abs(block).max()))
+            yield block
+
+    write_blocks(
+        out, blocks(), rate, "5.1(side)" if layout == "5.1" and not diffuse_channel else len(first)
+    )
+    if peak > 1:
+        log.warning(
+            "%s: peaks %.1f dB over full scale; turn it down to play it", out, 20 * np.log10(peak)
+        )
+    return Path(out)

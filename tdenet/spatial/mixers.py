@@ -1,0 +1,127 @@
+"""The mixing engine: from a source and its direction to loudspeakers, or to two ears."""
+
+from pathlib import Path
+from typing import Protocol
+
+import numpy as np
+import torch
+from scipy.signal import fftconvolve
+
+from tdenet.air import SPEED_OF_SOUND
+from tdenet.binaural import Head
+from tdenet.errors import TdenetError
+from tdenet.io.arrays import MAX_MICROPHONES, preset
+from tdenet.io.atomic import StrPath
+from tdenet.io.geometry import read_positions
+from tdenet.ops.angles import unit_vectors
+from tdenet.ops.panning import Panner
+from tdenet.spatial.lines import DelayLine, crossfade
+
+LAYOUTS = "stereo, 5.1, headphones, ring:COUNT, line:COUNT:SPACING[:DISTANCE], or a CSV of x,y,z"
+_ANGLES_DEG = {"stereo": (30, -30), "5.1": (30, -30, 0, 110, -110)}  # ITU-R BS.775.
+_LFE = 3
+_LINE_DISTANCE = 2.0
+
+
+class Mixer(Protocol):
+    """Keeps each source's last direction, and fades from it over a block."""
+
+    outputs: int
+    """Those that carry sources and reverberation."""
+
+    def place(self, source: int, block: np.ndarray, direction: np.ndarray) -> np.ndarray:
+        """`(outputs, time)` from `(time,)` and a unit vector."""
+
+    def finish(self, mix: np.ndarray) -> np.ndarray:
+        """The channels of the file, from `(outputs, time)`."""
+
+
+class Loudspeakers:
+    """Pans between the speakers at `positions` around the listener, at constant power.
+
+    Nearer speakers are delayed and turned down to match the farthest.
+    """
+
+    def __init__(self, positions: np.ndarray, rate: float, has_lfe: bool = False) -> None:
+        distances = np.linalg.norm(positions, axis=1)
+        if not (distances.min() > 0.01 and distances.max() <= 100):
+            raise TdenetError("speakers must be 0.01 to 100 m from the listener, who is at 0, 0, 0")
+        self.outputs, self._has_lfe = len(positions), has_lfe
+        self._panner, self._is_frontal = (
+            Panner(positions / distances[:, None]),
+            (positions[:, 0] > 0).all(),
+        )
+        self._trims = distances / distances.max()
+        self._delays = ((distances.max() - distances) / SPEED_OF_SOUND * rate).round(3)
+        self._lines = [DelayLine(delay) for delay in self._delays]
+        self._gains: dict[int, np.ndarray] = {}
+
+    def place(self, source: int, block: np.ndarray, direction: np.ndarray) -> np.ndarray:
+        if self._is_frontal:  # What is behind is mirrored to where there are speakers.
+            direction = np.array([abs(direction[0]), *direction[1:]])
+        speakers, shares = self._panner(direction)
+        gains = np.zeros((self.outputs, 1), np.float32)
+        gains[speakers, 0] = shares / np.linalg.norm(shares)
+        old, self._gains[source] = self._gains.get(source, gains), gains
+        return crossfade(old, gains, len(block)) * block
+
+    def finish(self, mix: np.ndarray) -> np.ndarray:
+        parts = zip(mix, self._lines, self._delays, self._trims, strict=True)
+        mix = np.array(
+            [trim * line(channel, delay) for channel, line, delay, trim in parts], np.float32
+        )
+        return np.insert(mix, _LFE, 0, axis=0) if self._has_lfe else mix
+
+
+class Headphones:
+    """Filters each source by a head's responses."""
+
+    outputs = 2
+
+    def __init__(self, head: Head, rate: float) -> None:
+        self._head, self._rate = head, rate
+        self._states: dict[int, tuple[np.ndarray, np.ndarray, np.ndarray]] = {}
+
+    def place(self, source: int, block: np.ndarray, direction: np.ndarray) -> np.ndarray:
+        if source not in self._states:
+            response = self._response(direction)
+            self._states[source] = direction, response, np.zeros(response.shape[1] - 1, np.float32)
+        was, response, past = self._states[source]
+        samples = np.concatenate([past, block])[None]
+        ears = fftconvolve(samples, response, "valid", axes=1)
+        if (was != direction).any():
+            response = self._response(direction)
+            ears = crossfade(ears, fftconvolve(samples, response, "valid", axes=1), len(block))
+        self._states[source] = direction, response, samples[0, len(block) :]
+        return ears
+
+    def _response(self, direction: np.ndarray) -> np.ndarray:
+        return self._head.response(direction, self._rate) / np.float32(2**0.5)
+
+    def finish(self, mix: np.ndarray) -> np.ndarray:
+        return mix
+
+
+def make_mixer(layout: StrPath, rate: float, hrtf: StrPath) -> Mixer:
+    """The mixer for one of `LAYOUTS`."""
+    name, *fields = str(layout).lower().split(":")
+    if name == "headphones":
+        return Headphones(Head(hrtf), rate)
+    if name in _ANGLES_DEG:
+        positions = unit_vectors(torch.tensor(_ANGLES_DEG[name]).double(), torch.zeros(1)).numpy()
+        return Loudspeakers(positions, rate, has_lfe=name == "5.1")
+    try:
+        if name == "ring" and len(fields) == 1:
+            return Loudspeakers(preset(f"circle:{fields[0]}:1"), rate)
+        if name == "line" and len(fields) in (2, 3):
+            ahead = float(fields[2].replace(",", ".")) if fields[2:] else _LINE_DISTANCE
+            return Loudspeakers(
+                preset(f"line:{fields[0]}:{fields[1]}") + np.array([ahead, 0, 0]), rate
+            )
+    except ValueError as error:
+        raise TdenetError(
+            f"{layout}: needs 2 to {MAX_MICROPHONES} speakers, and lengths in metres"
+        ) from error
+    if not Path(layout).is_file():
+        raise TdenetError(f"{layout}: is no layout; choose {LAYOUTS}")
+    return Loudspeakers(read_positions(Path(layout)), rate)

@@ -1,0 +1,112 @@
+"""The scene: what a person writes, and what a spatial file stores."""
+
+from typing import Annotated, Any, Self
+
+import numpy as np
+from pydantic import BeforeValidator, Field, model_validator
+
+from tdenet.settings import Settings
+
+MAX_SOURCES, MAX_KEYFRAMES = 32, 100_000
+MAX_DELAY_MS, MAX_START_S = 2000, 86_400
+
+
+def _decimal_comma(value: Any) -> Any:
+    return value.replace(",", ".").replace("−", "-") if isinstance(value, str) else value
+
+
+_Number = Annotated[float, BeforeValidator(_decimal_comma)]
+
+
+class _Typed(Settings):
+    """Settings whose keys may be in any letter case."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _known_keys(cls, values: Any) -> Any:
+        if isinstance(values, dict):
+            lowered = {str(key).lower(): value for key, value in values.items()}
+            if len(lowered) < len(values):
+                raise ValueError("a key appears twice")
+            values = lowered
+        return cls.check_keys(values)
+
+
+class _Placing(_Typed):
+    azimuth_deg: Annotated[_Number, Field(ge=-1e7, le=1e7)] | None = None
+    elevation_deg: Annotated[_Number, Field(ge=-90, le=90)] | None = None
+    distance_m: Annotated[_Number, Field(ge=0.1, le=1000)] | None = None
+    gain_db: Annotated[_Number, Field(ge=-120, le=40)] | None = None
+    diffuse: Annotated[_Number, Field(ge=0, le=1)] | None = None
+    """The share of the power, at 1 m, that is reverberation."""
+    delay_ms: Annotated[_Number, Field(ge=0, le=MAX_DELAY_MS)] | None = None
+
+
+class _Acoustics(_Typed):
+    rt60_s: Annotated[_Number, Field(ge=0.1, le=20)] | None = None
+    predelay_ms: Annotated[_Number, Field(ge=0, le=MAX_DELAY_MS)] | None = None
+
+
+class _Keyframe(_Typed):
+    time_s: Annotated[_Number, Field(ge=0)]
+
+
+class _SourceKeyframe(_Keyframe, _Placing):
+    pass
+
+
+class _RoomKeyframe(_Keyframe, _Acoustics):
+    pass
+
+
+class Source(_Placing):
+    """A sound. Its own values hold at time 0, and move evenly to those of its keyframes."""
+
+    file: str | None = None
+    name: str | None = None
+    channel: int | None = Field(default=None, ge=0)
+    """Of the file; by default, the mean of all."""
+    start_s: Annotated[_Number, Field(ge=0, le=MAX_START_S)] = 0.0
+    keyframes: list[_SourceKeyframe] = Field(default=[], max_length=MAX_KEYFRAMES)
+
+
+class Room(_Acoustics):
+    """The reverberation that all sources share."""
+
+    keyframes: list[_RoomKeyframe] = Field(default=[], max_length=MAX_KEYFRAMES)
+
+
+class Scene(_Typed):
+    sources: list[Source] = Field(min_length=1, max_length=MAX_SOURCES)
+    room: Room = Room()
+
+    @model_validator(mode="after")
+    def _in_order(self) -> Self:
+        parts: list[Source | Room] = [*self.sources, self.room]
+        for part in parts:
+            if (times := [key.time_s for key in part.keyframes]) != sorted(times):
+                raise ValueError("keyframes must be in the order of their time_s")
+        return self
+
+
+_DEFAULTS = {"azimuth_deg": 0, "elevation_deg": 0, "distance_m": 1, "gain_db": 0, "diffuse": 0.1}
+_DEFAULTS |= {"delay_ms": 0, "rt60_s": 0.5, "predelay_ms": 0}
+
+
+class Curves:
+    """The values of a source or of the room over time. Each follows the keyframes that name it."""
+
+    def __init__(self, part: Source | Room) -> None:
+        self._points = {}
+        for name in _DEFAULTS.keys() & type(part).model_fields:
+            keys = [(0.0, part), *((key.time_s, key) for key in part.keyframes)]
+            points = [
+                (time, value) for time, key in keys if (value := getattr(key, name)) is not None
+            ]
+            self._points[name] = np.array(points or [(0, _DEFAULTS[name])], float).T.copy()
+
+    def at(self, name: str, time: float) -> float:
+        return float(np.interp(time, *self._points[name]))
+
+    def most(self, name: str) -> float:
+        return float(self._points[name][1].max())

@@ -1,0 +1,174 @@
+import av
+import numpy as np
+import pytest
+import yaml
+from pyroomacoustics.experimental import measure_rt60
+from scipy.signal import butter, sosfilt
+
+from tdenet import (
+    TdenetError,
+    encode_spatial,
+    estimate_direction,
+    read_audio,
+    render_spatial,
+    stream_spatial,
+)
+from tdenet.io.geometry import read_positions
+from tests.signals import degrees_apart, far_away, write
+
+RATE = 24_000
+NOISE = np.random.default_rng(0).normal(0, 0.1, RATE)
+
+
+def spatial(folder, *sources, **room):
+    """A file from sources that are `(samples, settings)`."""
+    entries = [
+        {"file": write(folder / f"{n}.wav", x, RATE, subtype="FLOAT").name, **rest}
+        for n, (x, rest) in enumerate(sources)
+    ]
+    (folder / "scene.yaml").write_text(yaml.safe_dump({"sources": entries, "room": room}))
+    return encode_spatial(folder / "scene.yaml", folder / "scene.mka")
+
+
+def play(file, layout="stereo", **options):
+    return np.concatenate([block for block, _ in stream_spatial(file, layout, **options)], axis=1)
+
+
+@pytest.mark.parametrize("direction", [(37, 0), (-112, 20), (163, -10)])
+def test_headphones_put_a_source_where_the_hrtf_localizer_finds_it(tmp_path, direction):
+    file = spatial(
+        tmp_path, (NOISE, dict(zip(("azimuth_deg", "elevation_deg"), direction, strict=True)))
+    )
+    [found] = estimate_direction(
+        render_spatial(file, tmp_path / "ears.wav", "headphones"), hrtf="kemar"
+    ).sources
+    assert (found.azimuth_deg, found.elevation_deg) == pytest.approx(direction, abs=5)
+
+
+@pytest.mark.parametrize(
+    ("layout", "speakers", "azimuth"),
+    [
+        ("stereo", [far_away(a) / 5e3 for a in (30, -30)], -12),
+        ("5.1", [far_away(a) / 5e3 for a in (30, -30, 0, 0, 110, -110)], 65),
+        ("ring:10", read_positions("circle:10:2"), -130),
+        ("line:5:0.8", [[2, y, 0] for y in (1.6, 0.8, 0, -0.8, -1.6)], 29),
+    ],
+)
+def test_speakers_put_a_source_where_an_array_at_the_listener_finds_it(
+    tmp_path, layout, speakers, azimuth
+):
+    feeds, mics = (
+        play(spatial(tmp_path, (NOISE, {"azimuth_deg": azimuth})), layout),
+        read_positions("circle:4:0.03"),
+    )
+    heard = np.zeros((4, feeds.shape[1]))
+    for feed, speaker in zip(feeds, speakers, strict=True):
+        if feed.any():
+            paths = np.linalg.norm(mics - speaker, axis=1)[:, None]
+            turn = np.exp(-2j * np.pi * np.fft.rfftfreq(len(feed), 1 / RATE) * paths / 343)
+            heard += np.fft.irfft(np.fft.rfft(feed) * turn, len(feed)) / paths
+    [found] = estimate_direction(
+        heard, RATE, mics=mics, method="gcc-phat", band=(100, 1200)
+    ).sources
+    assert degrees_apart(found.azimuth_deg, azimuth) < 5
+
+
+@pytest.mark.parametrize("rt60", [0.2, 0.7, 2.5])
+def test_the_reverberation_has_its_time_and_its_share_of_the_power(tmp_path, rt60):
+    file = spatial(tmp_path, ([0.5], {"diffuse": 0.3}), rt60_s=rt60)
+    *direct, diffuse = play(file, "5.1", diffuse_channel=True)
+    assert measure_rt60(diffuse, RATE, decay_db=30) == pytest.approx(rt60, rel=0.1)
+    assert (np.square(direct).sum(), np.square(diffuse).sum()) == pytest.approx(
+        (0.175, 0.075), rel=0.2
+    )
+    assert np.flatnonzero(np.abs(direct).max(1)).tolist() == [2]
+    left, right = play(file)[:, 1:]
+    assert abs(np.corrcoef(left, right)[0, 1]) < 0.25
+
+
+def test_gain_distance_start_and_delay_are_exact(tmp_path):
+    dry = {"diffuse": 0, "azimuth_deg": 30}
+    moved = {
+        "diffuse": 0,
+        "azimuth_deg": -30,
+        "gain_db": 6.0206,
+        "distance_m": 4,
+        "start_s": 0.5,
+        "delay_ms": 10,
+    }
+    left, right = play(spatial(tmp_path, (20 * NOISE[:999].clip(-0.1, 0.1), dry), (NOISE, moved)))
+    assert left[:999] == pytest.approx(20 * NOISE[:999].clip(-0.1, 0.1), abs=1e-5)
+    assert right[12_240:][:RATE] == pytest.approx(NOISE / 2, abs=1e-5)
+
+
+@pytest.mark.parametrize("layout", ["stereo", "ring:7", "headphones"])
+def test_sudden_changes_do_not_click(tmp_path, layout):
+    tone = 0.3 * np.sin(2 * np.pi * 317 * np.arange(2 * RATE) / RATE) * np.hanning(2 * RATE) ** 2
+    before = {"azimuth_deg": 80, "distance_m": 1, "gain_db": 0, "diffuse": 0, "delay_ms": 0}
+    after = {"azimuth_deg": -140, "distance_m": 3, "gain_db": 6, "diffuse": 0.6, "delay_ms": 123}
+    keys = [
+        {"time_s": 0.9, **before},
+        {"time_s": 0.9, **after},
+        {"time_s": 1.5, "azimuth_deg": 200, "delay_ms": 120},
+    ]
+    room = [
+        {"time_s": 1.2, "rt60_s": 2, "predelay_ms": 0},
+        {"time_s": 1.2, "rt60_s": 0.2, "predelay_ms": 51},
+    ]
+    heard = play(spatial(tmp_path, (tone, {"keyframes": keys}), keyframes=room), layout)
+    splatter = sosfilt(butter(8, 3000, "high", fs=RATE, output="sos"), heard)
+    assert np.abs(splatter).max() < 2e-3 * np.abs(heard).max()
+
+
+def test_a_moving_source_is_followed(tmp_path):
+    file = spatial(
+        tmp_path,
+        (
+            np.tile(NOISE, 2),
+            {"azimuth_deg": 100, "diffuse": 0, "keyframes": [{"time_s": 2, "azimuth_deg": 20}]},
+        ),
+    )
+    frames = estimate_direction(
+        play(file, "headphones"), RATE, hrtf="kemar", window=0.1, hop=0.5
+    ).frames[:4]
+    assert [f.sources[0].azimuth_deg for f in frames] == pytest.approx([98, 78, 58, 38], abs=5)
+
+
+def test_an_ordinary_player_gets_the_stereo_mix(tmp_path, cli):
+    file = spatial(
+        tmp_path, (NOISE, {"azimuth_deg": 20, "name": "hiss"}), (NOISE[:5000], {"start_s": 1.5})
+    )
+    with av.open(str(file)) as container:
+        assert container.streams.best("audio").index == 0
+        assert [stream.metadata["title"] for stream in container.streams] == ["mix", "hiss", "1"]
+    assert cli("spatial", "render", file, tmp_path / "out.wav")[0] == 0
+    mix, rendered = read_audio(file)[0], read_audio(tmp_path / "out.wav")[0]
+    assert rendered[:, : mix.shape[1]] == pytest.approx(mix, abs=1e-4)
+    assert str(tmp_path).encode() not in file.read_bytes()
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("sources: [{file: 0.wav, azimuth: 3}]", "did you mean 'azimuth_deg'"),
+        ("sources: [{file: 1.wav}]", "there is no file '1.wav'"),
+        ("sources: [{file: 0.wav, channel: 1}]", "has channels 0 to 0"),
+        ("sources: [{file: 0.wav, keyframes: [{time_s: 2}, {time_s: 1}]}]", "in the order"),
+        ("sources: [{file: 0.wav}]\nroom: {rt60_s: 0}", "room.rt60_s"),
+    ],
+)
+def test_a_wrong_scene_names_its_cause_and_writes_nothing(tmp_path, text, cause):
+    write(tmp_path / "0.wav", NOISE)
+    (tmp_path / "scene.yaml").write_text(text)
+    with pytest.raises(TdenetError, match=cause):
+        encode_spatial(tmp_path / "scene.yaml", tmp_path / "out.mka")
+    assert len(list(tmp_path.iterdir())) == 2
+
+
+def test_a_cut_file_and_a_plain_one_are_errors(tmp_path):
+    file = spatial(tmp_path, (NOISE, {}))
+    file.write_bytes(file.read_bytes()[:-40_000])
+    for path, cause in ((file, "truncated"), (tmp_path / "0.wav", "holds no scene")):
+        with pytest.raises(TdenetError, match=cause):
+            render_spatial(path, tmp_path / "out.wav")
+    assert not (tmp_path / "out.wav").exists()
