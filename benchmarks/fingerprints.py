@@ -12,14 +12,15 @@ import torch
 import typer
 
 from benchmarks.common import print_table, run_command
-from tdenet import Library, Track, identify
+from tdenet import Library, identify
 from tdenet.evaluation.identification import Queries
 from tdenet.fingerprint import database, timeline
 from tdenet.fingerprint.entries import Entry, make_entry
 from tdenet.fingerprint.hashes import track_hashes
-from tdenet.fingerprint.library import store
 from tdenet.fingerprint.peaks import BINS, FRAME_S, RATE
+from tdenet.fingerprint.tracks import Addition, insert
 from tdenet.inference.recording import open_recording
+from tdenet.io.atomic import atomic_path
 from tdenet.io.audio import find_audio, write_wav
 from tdenet.ops.landmarks import Peaks
 
@@ -40,16 +41,7 @@ def indexing(music: Path, tracks: int = 20) -> None:
             start = time.perf_counter()
             entry = make_entry(blocks, "mclt")
             with database.transaction(library.path, write=True) as db:
-                store(
-                    db,
-                    [
-                        (
-                            Track(0, path.name, entry.duration, {}, "", False, path),
-                            bytes(path),
-                            entry,
-                        )
-                    ],
-                )
+                insert(db, [Addition(path, bytes(path), entry, {})])
             spent, seconds = spent + time.perf_counter() - start, seconds + entry.duration
         size = library.path.stat().st_size / 2**20 / seconds * 3600
     print_table(
@@ -73,10 +65,8 @@ def _distractor(frames: np.ndarray, bins: np.ndarray, rng: np.random.Generator) 
     return Entry(frames[-1] * FRAME_S, frames, bins, *track_hashes(peaks))
 
 
-@app.command()
-def fill(library: Path, out: Path, tracks: int = 7000) -> None:
-    """Copy LIBRARY to OUT, with tracks that are tagged as distractors until it has TRACKS."""
-    shutil.copyfile(library, out)
+def _fill(out: Path, tracks: int) -> None:
+    """Add tracks that are tagged as distractors, until there are `tracks`."""
     with database.transaction(out) as db:
         real = [
             timeline.peaks_between(db, start, end - 1)
@@ -87,25 +77,30 @@ def fill(library: Path, out: Path, tracks: int = 7000) -> None:
         additions = []
         for number in range(first, min(first + _BATCH, tracks)):
             entry, path = _distractor(*real[number % len(real)], rng), Path(f"/distractor-{number}")
-            additions.append(
-                (
-                    Track(0, path.name, entry.duration, {"distractor": "yes"}, "", False, path),
-                    bytes(path),
-                    entry,
-                )
-            )
+            additions.append(Addition(path, bytes(path), entry, {"distractor": "yes"}))
         with database.transaction(out, write=True) as db:
-            store(db, additions)
+            insert(db, additions)
 
 
 @app.command()
-def queries(libraries: list[Path], rooms: Path, speech: Path, count: int = 100) -> None:
-    """Queries of 5 s at 6 dB: the time from samples to a match, and the command's memory."""
-    rows = []
-    for path in libraries:
+def queries(
+    music: Path, rooms: Path, speech: Path, out: Path, tracks: int = 7000, count: int = 100
+) -> None:
+    """Queries of 5 s at 6 dB: the time from samples to a match, and the command's memory.
+
+    OUT gets real.db of MUSIC, and large.db with distractors too, unless they are there.
+    """
+    if not (out / "large.db").exists():
+        real = Library(out / "real.db", create=True)
+        for path in find_audio(music):
+            real.add(path)
+        with atomic_path(out / "large.db") as scratch:
+            _fill(shutil.copyfile(real.path, scratch), tracks)
+    rows, bare = [], run_command("library", "list", out / "real.db")[2]
+    for path in (out / "real.db", out / "large.db"):
         library = Library(path)
-        tracks = library.tracks()
-        files = [track.path for track in tracks if "distractor" not in track.tags]
+        held = library.tracks()
+        files = [track.path for track in held if "distractor" not in track.tags]
         drawn, times = Queries(rooms, speech, ()).draw(files, 5, 6, np.random.default_rng(0)), []
         for *_, samples in itertools.islice(drawn, count + 1):
             start = time.perf_counter()
@@ -118,17 +113,27 @@ def queries(libraries: list[Path], rooms: Path, speech: Path, count: int = 100) 
             statistics.median(times[1:]),
             np.quantile(times[1:], 0.95),
             megabytes,
+            megabytes - bare,
             path.stat().st_size / 2**20,
         ]
         rows.append(
             [
-                len(tracks),
-                f"{sum(t.duration for t in tracks) / 3600:.0f}",
+                len(held),
+                f"{sum(t.duration for t in held) / 3600:.0f}",
                 *(f"{x:.0f}" for x in figures),
             ]
         )
     print_table(
-        ["tracks", "hours", "median (ms)", "95th percentile (ms)", "peak MB", "file (MB)"], rows
+        [
+            "tracks",
+            "hours",
+            "median (ms)",
+            "95th percentile (ms)",
+            "peak MB",
+            "over `library list`",
+            "file (MB)",
+        ],
+        rows,
     )
 
 

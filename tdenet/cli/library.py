@@ -48,10 +48,17 @@ def add(
     ):
         files += map(str, found)
     sheet.widen(files)
+    if not any(Path(file).is_file() for file in files):
+        raise TdenetError(f"{paths[0]}: there is no file to add")
     library = tdenet.Library(db, create=True, **options)
-    for file, (added, is_new) in sheet.each(track(files, "Adding"), library.add):
-        if tags or info is not None:
+
+    def add_one(file: str) -> tuple[Track, bool]:
+        added, is_new = library.add(file)
+        if is_new and (tags or info):
             library.describe(added.id, tags=tags, info=info)
+        return added, is_new
+
+    for file, (added, is_new) in sheet.each(track(files, "Adding"), add_one):
         row = {"file": file, "id": added.id, "result": "added" if is_new else "already there"}
         sheet.show(row, [row])
     raise typer.Exit(int(sheet.has_failed))

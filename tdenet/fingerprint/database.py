@@ -9,6 +9,7 @@ from pathlib import Path
 from tdenet.errors import TdenetError, too_new
 from tdenet.fingerprint import index
 from tdenet.io.atomic import atomic_path
+from tdenet.io.cache import file_stamp
 
 FORMAT_VERSION = 1
 _APPLICATION_ID = int.from_bytes(b"tden")
@@ -23,13 +24,16 @@ CREATE TABLE tracks (
     frames INTEGER NOT NULL,
     hashes INTEGER NOT NULL,
     digest BLOB NOT NULL UNIQUE,
-    path BLOB NOT NULL UNIQUE,
+    sound INTEGER NOT NULL,
+    path BLOB NOT NULL,
     duration REAL NOT NULL,
+    file_tags TEXT NOT NULL,
     tags TEXT NOT NULL,
     info TEXT NOT NULL,
     spatial BLOB
 );
 CREATE INDEX spans ON tracks (start, frames);
+CREATE INDEX paths ON tracks (path);
 CREATE TABLE peaks (chunk INTEGER PRIMARY KEY, data BLOB NOT NULL);
 {index.SCHEMA}
 """
@@ -37,6 +41,8 @@ CREATE TABLE peaks (chunk INTEGER PRIMARY KEY, data BLOB NOT NULL);
 
 def create(path: Path, front_end: str) -> None:
     """Make an empty library, unless another process just has."""
+    if (log := _log_of(path)).exists() and not path.exists():
+        raise TdenetError(f"{log}: is left from a library that is gone; delete it first")
     with (
         atomic_path(path, keep_existing=True) as scratch,
         _named_errors(path),
@@ -53,7 +59,10 @@ def transaction(path: Path, *, write: bool = False) -> Iterator[sqlite3.Connecti
     """All or nothing, on a connection of its own. A reader sees one state, and never waits."""
     if not path.is_file():
         raise TdenetError(f"{path}: no such library; make one with tdenet library add")
-    with _named_errors(path), closing(_connect(path, write)) as db:
+    # Without the right to make a log, SQLite can only read the file as if it never changed.
+    is_frozen = not (write or os.access(path.resolve().parent, os.W_OK) or _log_of(path).exists())
+    stamp = file_stamp(path)
+    with _named_errors(path), closing(_connect(path, is_frozen)) as db:
         if db.execute("PRAGMA application_id").fetchone()[0] != _APPLICATION_ID:
             raise TdenetError(f"{path}: is not a tdenet library")
         if (version := db.execute("PRAGMA user_version").fetchone()[0]) > FORMAT_VERSION:
@@ -62,17 +71,17 @@ def transaction(path: Path, *, write: bool = False) -> Iterator[sqlite3.Connecti
         db.execute("BEGIN IMMEDIATE" if write else "BEGIN")
         yield db
         db.execute("COMMIT")
+    if is_frozen and file_stamp(path) != stamp:
+        raise TdenetError(f"{path}: changed while it was read; try again")
 
 
-def _connect(path: Path, write: bool) -> sqlite3.Connection:
-    # In a folder that cannot be written to, SQLite cannot keep its log, and no one can be adding.
-    is_frozen = (
-        not write
-        and not os.access(path.resolve().parent, os.W_OK)
-        and not Path(f"{path}-wal").exists()
-    )
+def _log_of(path: Path) -> Path:
+    return Path(f"{path.resolve()}-wal")
+
+
+def _connect(path: Path, is_frozen: bool) -> sqlite3.Connection:
     address = f"{path.resolve().as_uri()}?{'immutable=1' if is_frozen else 'mode=rw'}"
-    return sqlite3.connect(address, _WAIT_S, isolation_level=None, uri=True)
+    return sqlite3.connect(address, timeout=_WAIT_S, isolation_level=None, uri=True)
 
 
 @contextmanager

@@ -19,7 +19,7 @@ Searchable = Library | RemoteLibrary | StrPath
 
 _WINDOW_S, _HOP_S, _LAST_S = 8, 4, 11
 _SAME_OFFSET_S = 0.1
-_MAX_PAUSE_S = 20
+_MAX_PAUSE_S, _LEAST_REST_S = 8, 2.5
 
 
 def open_library(library: Searchable) -> Library | RemoteLibrary:
@@ -43,30 +43,45 @@ def scan(library: Searchable, audio: Audio, rate: float | None = None) -> list[M
 
 def scan_blocks(library: Library | RemoteLibrary, blocks: Iterable[Tensor]) -> list[Match]:
     """Like `scan`, for mono `(1, time)` blocks at 16 kHz."""
-    plays: list[Match] = []
+    finds: list[Match] = []
     for start, window in _windows(blocks):
-        last = plays[-1] if plays and start - plays[-1].end < _MAX_PAUSE_S else None
-        hint = Hint(last.track.id, last.offset + start) if last else None
-        if (found := library.match(Fingerprint.of(window, library.front_end), hint)) is None:
+        last = max(finds[-3:], key=lambda find: find.end, default=None)
+        is_recent = last is not None and start - last.end < _MAX_PAUSE_S
+        if not (found := _find(library, window, start, last if is_recent else None)):
             continue
-        found = Match(
-            found.track, found.offset - start, found.score, start + found.start, start + found.end
+        # Another track may play in the rest of the window.
+        first, after = (round((time - start) * RATE) for time in (found.start, found.end))
+        rests = ((window[:first], start), (window[after:], found.end))
+        long = ((part, time) for part, time in rests if len(part) > _LEAST_REST_S * RATE)
+        others = (_find(library, part, time, None) for part, time in long)
+        finds += [found, *filter(None, others)]
+    return _join(sorted(finds, key=lambda find: find.start))
+
+
+def _find(
+    library: Library | RemoteLibrary, samples: Tensor, start: float, last: Match | None
+) -> Match | None:
+    hint = Hint(last.track.id, last.offset + start) if last else None
+    found = library.match(Fingerprint.of(samples, library.front_end), hint)
+    return found and Match(
+        found.track, found.offset - start, found.score, start + found.start, start + found.end
+    )
+
+
+def _join(finds: list[Match]) -> list[Match]:
+    """Finds of one track in a row become one play, and a play ends where the next begins."""
+    plays = finds[:1]
+    for found in finds[1:]:
+        last = plays[-1]
+        goes_on = (
+            abs(last.offset - found.offset) < _SAME_OFFSET_S
+            and found.start < last.end + _MAX_PAUSE_S
         )
-        if (
-            last
-            and last.track.id == found.track.id
-            and abs(last.offset - found.offset) < _SAME_OFFSET_S
-        ):
-            plays[-1] = dataclasses.replace(
-                last, score=max(last.score, found.score), end=max(last.end, found.end)
-            )
-        elif last and last.track.id == found.track.id and _is_repeat(last, found):
+        if last.track.id == found.track.id and (goes_on or _is_repeat(last, found)):
             better = max(last, found, key=lambda match: match.score)
             plays[-1] = dataclasses.replace(better, start=last.start, end=max(last.end, found.end))
         else:
-            if last and last.end > found.start:
-                plays[-1] = dataclasses.replace(last, end=max(found.start, last.start))
-            plays.append(found)
+            plays[-1:] = [dataclasses.replace(last, end=min(last.end, found.start)), found]
     return plays
 
 

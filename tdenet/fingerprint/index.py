@@ -1,8 +1,8 @@
 """The hash index inside a library: a few sorted runs of postings, merged as they grow.
 
 A posting is a hash and a place on the library's time line in 64 bits. A run holds them in rows of
-about 64, keyed by the hashes' leading bits. Adding a track appends a run, so it costs the same in
-any library, and runs of like size merge, so a query reads only a few.
+about 64, keyed by the hashes' leading bits. Adding a track appends a run and rewrites no large one.
+Runs of like size merge, so a query reads only a few.
 """
 
 import itertools

@@ -4,26 +4,26 @@ import hashlib
 import json
 import os
 import sqlite3
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
-from typing import Any, get_args
-
-import numpy as np
+from typing import get_args
 
 from tdenet.errors import AudioError, TdenetError
-from tdenet.fingerprint import database, index, timeline
-from tdenet.fingerprint.entries import Entry, make_entry
+from tdenet.fingerprint import database
+from tdenet.fingerprint.entries import make_entry
 from tdenet.fingerprint.matching import best_place, threshold
 from tdenet.fingerprint.peaks import FRAME_S, PHASES, RATE, SIZE, FrontEnd
 from tdenet.fingerprint.query import Fingerprint
 from tdenet.fingerprint.records import Hint, Match, Track
+from tdenet.fingerprint.tracks import Addition, delete, insert, move, retag, select
 from tdenet.inference.recording import open_recording
 from tdenet.io.atomic import StrPath
+from tdenet.io.audio import is_media
 from tdenet.io.media import read_tags
 from tdenet.io.spatial import SCENE_TAG, check_spatial
 from tdenet.settings import unknown
 
-_TRACK = "SELECT id, path, duration, tags, info, spatial FROM tracks"
 _KEPT_TAGS = ("title", "artist", "album", "date", "genre", "composer")
 _HALF_FRAME_S = FRAME_S / PHASES
 
@@ -41,6 +41,8 @@ class Library:
         self.path = Path(path)
         if front_end not in (None, *get_args(FrontEnd)):
             raise TdenetError(unknown("front end", str(front_end), get_args(FrontEnd)))
+        if self.path.is_dir() or is_media(self.path):
+            raise TdenetError(f"{path}: is not a tdenet library; name the library first")
         if create and not self.path.exists():
             database.create(self.path, front_end or "mclt")
         with database.transaction(self.path) as db:
@@ -51,44 +53,44 @@ class Library:
     def add(self, file: StrPath) -> tuple[Track, bool]:
         """Index a file whole or not at all; return its track, and whether that is new.
 
-        A file that is already there, under any name, changes nothing. One that has changed since
-        it was added replaces its track, and keeps its tags and information.
+        A file that is already there changes nothing, but that its track follows it if it has moved
+        or has new tags. Another sound under an old name is a new track.
         """
-        path = Path(file).resolve()
-        try:
-            with path.open("rb") as content:
-                digest = hashlib.file_digest(content, "sha256").digest()
-        except OSError as error:
-            raise AudioError(f"{file}: {str(error.strerror).lower()}") from error
+        path = Path(os.path.abspath(file))  # noqa: PTH100 (a link keeps its own name)
+        if (digest := _digest(path)) is None:
+            raise AudioError(f"{file}: no such file, or it cannot be read")
         with database.transaction(self.path) as db:
-            if known := _tracks(db, "digest = ?", digest):
-                return known[0], False
+            known = select(db, "digest = ?", digest)
+        if known and (known[0].path == path or _digest(known[0].path) == digest):
+            return known[0], False
+        addition = None if known else self._read(file, path, digest)
+        with database.transaction(self.path, write=True) as db:
+            is_new = False
+            if known:
+                move(db, known[0].id, path)
+            elif addition and not select(db, "digest = ?", digest) and not retag(db, addition):
+                insert(db, [addition])
+                is_new = True
+            return select(db, "digest = ?", digest)[0], is_new
+
+    def _read(self, file: StrPath, path: Path, digest: bytes) -> Addition:
         with open_recording(file) as recording:
             entry = make_entry(recording.mono(RATE), self.front_end)
         if not len(entry.hashes):
             raise AudioError(f"{file}: is silent, or too short to be identified")
         tags = read_tags(path)
-        spatial = path if SCENE_TAG.lower() in tags else None
-        track = Track(
-            0,
-            path.name,
-            entry.duration,
-            {k: tags[k] for k in _KEPT_TAGS if k in tags},
-            "",
-            False,
+        return Addition(
             path,
-            spatial,
+            digest,
+            entry,
+            {k: tags[k] for k in _KEPT_TAGS if k in tags},
+            SCENE_TAG.lower() in tags,
         )
-        with database.transaction(self.path, write=True) as db:
-            if known := _tracks(db, "digest = ?", digest):  # Another process was quicker.
-                return known[0], False
-            store(db, [(track, digest, entry)])
-            return _tracks(db, "digest = ?", digest)[0], True
 
     def tracks(self) -> list[Track]:
         """All tracks, in the order in which they were added."""
         with database.transaction(self.path) as db:
-            return _tracks(db, "1")
+            return select(db, "1")
 
     def find(self, track: int | StrPath) -> Track:
         """The track with this number, path or file name."""
@@ -97,10 +99,10 @@ class Library:
 
     def _find(self, db: sqlite3.Connection, key: int | StrPath) -> Track:
         if isinstance(key, int) or str(key).isdecimal():
-            found = _tracks(db, "id = ?", str(key))
+            found = select(db, "id = ?", str(key))
         else:
-            found = _tracks(db, "path = ?", os.fsencode(Path(key).resolve()))
-            found = found or [track for track in _tracks(db, "1") if track.name == str(key)]
+            found = select(db, "path = ?", os.fsencode(os.path.abspath(key)))  # noqa: PTH100
+            found = found or [track for track in select(db, "1") if track.name == str(key)]
         if len(found) != 1:
             numbers = ", ".join(str(track.id) for track in found)
             raise TdenetError(
@@ -122,7 +124,8 @@ class Library:
             check_spatial(spatial)
         with database.transaction(self.path, write=True) as db:
             old = self._find(db, track)
-            merged = {key: value for key, value in {**old.tags, **(tags or {})}.items() if value}
+            [given] = db.execute("SELECT tags FROM tracks WHERE id = ?", [old.id]).fetchone()
+            merged = json.loads(given) | dict(tags or {})
             file = old.spatial if spatial is None else spatial and Path(spatial).resolve()
             values = (
                 json.dumps(merged),
@@ -137,9 +140,7 @@ class Library:
     def remove(self, track: int | StrPath) -> Track:
         """Take a track out of the library. Its file is left alone."""
         with database.transaction(self.path, write=True) as db:
-            _delete(db, (found := self._find(db, track)).id)
-            if index.size(db) > 2 * db.execute("SELECT total(hashes) FROM tracks").fetchone()[0]:
-                index.compact(db, timeline.spans(db))
+            delete(db, (found := self._find(db, track)).id)
             return found
 
     def match(self, fingerprint: Fingerprint, hint: Hint | None = None) -> Match | None:
@@ -147,7 +148,7 @@ class Library:
         if fingerprint.front_end != self.front_end:
             raise TdenetError(f"the library needs a fingerprint by the {self.front_end} front end")
         with database.transaction(self.path) as db:
-            least = threshold(db.execute("SELECT next_start FROM settings").fetchone()[0])
+            least = threshold(db.execute("SELECT total(frames) FROM tracks").fetchone()[0])
             row = (
                 hint
                 and db.execute("SELECT start FROM tracks WHERE id = ?", [hint.track]).fetchone()
@@ -159,7 +160,7 @@ class Library:
                 return None
             query = "SELECT id, start FROM tracks WHERE start <= ? ORDER BY start DESC LIMIT 1"
             number, start = db.execute(query, [(found.place + found.first) // PHASES]).fetchone()
-            [track] = _tracks(db, "id = ?", number)
+            [track] = select(db, "id = ?", number)
         offset = (found.place - PHASES * start) * _HALF_FRAME_S
         return Match(
             track,
@@ -170,55 +171,7 @@ class Library:
         )
 
 
-def store(db: sqlite3.Connection, additions: Sequence[tuple[Track, bytes, Entry]]) -> None:
-    """Write tracks with their digests and entries. One at a known path takes that one's place."""
-    hashes, places = [], []
-    for track, digest, entry in additions:
-        assert track.path is not None
-        number, tags, info, spatial = None, track.tags, track.info, track.spatial
-        for old in _tracks(db, "path = ?", os.fsencode(track.path)):
-            number, tags, info, spatial = old.id, tags | old.tags, old.info, spatial or old.spatial
-            _delete(db, old.id)
-        start, frames = timeline.place(db, entry)
-        row: list[Any] = [
-            number,
-            start,
-            frames,
-            len(entry.hashes),
-            digest,
-            os.fsencode(track.path),
-            entry.duration,
-        ]
-        row += [json.dumps(tags), json.dumps(info), spatial and os.fsencode(spatial)]
-        db.execute("INSERT INTO tracks VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)", row)
-        hashes.append(entry.hashes)
-        places.append(entry.hash_frames + start)
-    index.append(db, np.concatenate(hashes), np.concatenate(places), timeline.spans(db))
-
-
-def _delete(db: sqlite3.Connection, number: int) -> None:
-    timeline.clear(
-        db, *db.execute("SELECT start, frames FROM tracks WHERE id = ?", [number]).fetchone()
-    )
-    db.execute("DELETE FROM tracks WHERE id = ?", [number])
-
-
-def _tracks(db: sqlite3.Connection, condition: str, *values: object) -> list[Track]:
-    tracks = []
-    for number, file, duration, tags, info, spatial in db.execute(
-        f"{_TRACK} WHERE {condition} ORDER BY id", values
-    ):
-        path, scene = Path(os.fsdecode(file)), spatial and Path(os.fsdecode(spatial))
-        tracks.append(
-            Track(
-                number,
-                path.name,
-                float(duration),
-                dict(json.loads(tags)),
-                str(json.loads(info)),
-                bool(scene),
-                path,
-                scene,
-            )
-        )
-    return tracks
+def _digest(path: Path | None) -> bytes | None:
+    with suppress(OSError), (path or Path()).open("rb") as content:
+        return hashlib.file_digest(content, "sha256").digest()
+    return None

@@ -15,7 +15,7 @@ from tdenet.fingerprint.peaks import PHASES
 from tdenet.fingerprint.query import SLACK, Fingerprint
 
 NOMINEES = 60
-_THRESHOLD, _REFERENCE_FRAMES, _GROWTH = 4.8, 1e6, 0.1
+_THRESHOLD, _REFERENCE_FRAMES, _GROWTH = 3.7, 1e6, 0.07
 _CELL = 2  # Half frames that count as one place.
 _HINT_SHARE = 0.6  # One place that was expected needs far less proof than the best of millions.
 _HINT_LEAD = 1.3
@@ -42,20 +42,23 @@ def best_place(
         return PHASES * frames - place, bins
 
     def judge(place: int) -> tuple[float, int]:
-        score, shift = query.judge(*peaks(place))
-        return score, place + shift
+        return query.score(*peaks(place)), place
+
+    def found(score: float, place: int) -> Found:
+        place += query.shift(*peaks(place))
+        return Found(score, place, *query.extent(*peaks(place)))
 
     hashes, times = query.hashes()
     numbers, places = index.look_up(db, hashes)
     score, place = max(map(judge, nominate(PHASES * places - times[numbers])), default=(0.0, 0))
     if expected is not None:
-        own, near = judge(expected)
+        own, _ = judge(expected)
         if own >= _HINT_SHARE * least and (score < least or _HINT_LEAD * own >= score):
-            return Found(own, near, *query.extent(*peaks(near)))
-    return Found(score, place, *query.extent(*peaks(place))) if score >= least else None
+            return found(own, expected)
+    return found(score, place) if score >= least else None
 
 
-def threshold(frames: int) -> float:
+def threshold(frames: float) -> float:
     """The least score of a match in a library of so many frames. More frames hold more chances."""
     return _THRESHOLD + _GROWTH * math.log(max(frames / _REFERENCE_FRAMES, 1))
 

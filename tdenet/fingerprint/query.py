@@ -5,10 +5,11 @@ import math
 import struct
 import zlib
 from dataclasses import dataclass
-from typing import NamedTuple, get_args
+from typing import get_args
 
 import numpy as np
 import torch
+from scipy.ndimage import uniform_filter1d
 from torch import Tensor
 from torch.nn import functional as F
 
@@ -32,16 +33,9 @@ SLACK = 3
 _FORMAT_VERSION, _HEADER = 1, struct.Struct("<4sBB")
 _FLOOR, _STEPS = 0.6, 32  # Salience is stored from this many nepers up, in steps of their parts.
 _PEAK_FLOOR = 1.1
-_CAP, _STEADY_FRAMES, _NEAR_BINS = 3.0, 8, 12
-_OWN_SHARE, _LEAST_PEAKS = 0.3, 30
-
-
-class Verdict(NamedTuple):
-    """`score` is in deviations above chance. The rest are in half frames."""
-
-    score: float
-    shift: int
-    """By how much later in the track the query starts than was proposed."""
+_CAP, _STEADY_FRAMES, _NEAR_BINS = 1.3, 8, 12
+_STRETCH_PEAKS = 100  # About a second of them.
+_OWN_SHARE, _MOMENT, _LEAST_PEAKS = 0.3, 8, 30
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,19 +92,23 @@ class Fingerprint:
         variances = local_mean(marks.square().mean(0, keepdim=True), _NEAR_BINS // 2, 1)[0].clamp(
             min=0
         )
-        return F.pad(marks, (0, 0, 2 * SLACK, 2 * SLACK)).numpy(), variances.numpy()
+        return _padded(marks), variances.numpy()
 
-    def judge(self, times: np.ndarray, bins: np.ndarray) -> Verdict:
-        """Score a track's peaks, at `times` in half frames from the query's start."""
+    def score(self, times: np.ndarray, bins: np.ndarray) -> float:
+        """Deviations above chance of a track's peaks, at `times` in half frames from the start."""
         marks, variances = self._evidence
-        inside = (times >= -SLACK) & (times < len(self.salience) + SLACK)
-        places = (times[inside] + 2 * SLACK) * BINS + bins[inside]
-        gains = marks.take(places - BINS * np.arange(-SLACK, SLACK + 1)[:, None])
-        best = int(gains.sum(1).argmax())
-        # With the gains' own size in it, a few lucky ones cannot make a high score.
-        variance = variances[bins[inside]].sum() + _OWN_SHARE * np.square(gains[best]).sum()
-        spread = math.sqrt(variance + _LEAST_PEAKS * variances.mean() + 1e-3)
-        return Verdict(float(gains[best].sum()) / spread, best - SLACK)
+        times, bins, shifted = _at_each_shift(marks, times, bins)
+        gains = shifted[shifted.sum(1).argmax()]
+        # With the gains' own size in it, a few lucky peaks or moments cannot make a high score.
+        moments = np.bincount((times + _MOMENT) // _MOMENT, gains)
+        own = np.square(gains).sum() + np.square(moments).sum()
+        variance = variances[bins].sum() + _OWN_SHARE * own + _LEAST_PEAKS * variances.mean()
+        return float(gains.sum()) / math.sqrt(variance + 1e-3)
+
+    def shift(self, times: np.ndarray, bins: np.ndarray) -> int:
+        """By how many half frames later in the track the query starts than `times` have it."""
+        *_, shifted = _at_each_shift(_padded(self._levels), times, bins)
+        return int(shifted.sum(1).argmax()) - SLACK
 
     def extent(self, times: np.ndarray, bins: np.ndarray) -> tuple[int, int]:
         """The half frames between which a track with these peaks is heard best."""
@@ -118,6 +116,21 @@ class Fingerprint:
         times, gains = times[inside], self._evidence[0][times[inside] + 2 * SLACK, bins[inside]]
         if not len(times):
             return 0, 0
-        totals = np.cumsum(np.concatenate([[0], gains - gains.mean() / 2]))
+        usual = np.quantile(uniform_filter1d(gains, _STRETCH_PEAKS), 0.75)
+        totals = np.cumsum(np.concatenate([[0], gains - usual / 2]))
         last = max(int((totals - np.minimum.accumulate(totals)).argmax()), 1)
         return int(times[totals[:last].argmin()]), int(times[last - 1])
+
+
+def _padded(marks: Tensor) -> np.ndarray:
+    return F.pad(marks, (0, 0, 2 * SLACK, 2 * SLACK)).numpy()
+
+
+def _at_each_shift(
+    padded: np.ndarray, times: np.ndarray, bins: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The peaks that are within reach, and the `(shifts, peaks)` marks under them."""
+    inside = (times >= -SLACK) & (times < len(padded) - 3 * SLACK)
+    times, bins = times[inside], bins[inside]
+    places = (times + 2 * SLACK) * BINS + bins
+    return times, bins, padded.take(places - BINS * np.arange(-SLACK, SLACK + 1)[:, None])

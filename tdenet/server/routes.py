@@ -1,12 +1,14 @@
 """The routes. They read the library and never change it."""
 
 import io
+import json
 from collections.abc import Iterator
 from typing import Annotated, Any
 
 import anyio
 from fastapi import FastAPI, HTTPException, Query, Request
 from fastapi.responses import FileResponse, JSONResponse
+from starlette.requests import ClientDisconnect
 from torch import Tensor
 
 from tdenet import __version__
@@ -24,10 +26,21 @@ _UPLOAD_S = 60
 _WORKERS = 4
 
 
+class _Json(JSONResponse):
+    def render(self, content: Any) -> bytes:
+        return json.dumps(content).encode()  # Escaped, since a file's name may be no valid text.
+
+
 def make_app(library: Library) -> FastAPI:
     """The service for `library`."""
     # The interactive pages would load scripts from elsewhere.
-    app = FastAPI(title="tdenet", version=__version__, docs_url=None, redoc_url=None)
+    app = FastAPI(
+        title="tdenet",
+        version=__version__,
+        docs_url=None,
+        redoc_url=None,
+        default_response_class=_Json,
+    )
     workers = anyio.CapacityLimiter(_WORKERS)
 
     @app.exception_handler(TdenetError)
@@ -35,6 +48,10 @@ def make_app(library: Library) -> FastAPI:
         if str(error).startswith(str(library.path)):
             return JSONResponse({"detail": "the library cannot be read"}, 503)
         return JSONResponse({"detail": str(error)}, 400)
+
+    @app.exception_handler(ClientDisconnect)
+    def forget(_: Request, __: ClientDisconnect) -> JSONResponse:
+        return JSONResponse({"detail": "the upload was cut short"}, 400)
 
     @app.get("/library")
     def describe() -> dict[str, Any]:
@@ -73,7 +90,8 @@ def make_app(library: Library) -> FastAPI:
     def information(number: int) -> dict[str, Any]:
         return _find(library, number).to_dict()
 
-    @app.api_route("/tracks/{number}/spatial", methods=["GET", "HEAD"])
+    @app.get("/tracks/{number}/spatial")
+    @app.head("/tracks/{number}/spatial", include_in_schema=False)
     def spatial(number: int) -> FileResponse:
         """The track's spatial file, whole or in ranges."""
         if (path := _find(library, number).spatial) is None or not path.is_file():
@@ -87,6 +105,8 @@ def _find(library: Library, number: int) -> Track:
     try:
         return library.find(number)
     except TdenetError as error:
+        if str(error).startswith(str(library.path)):
+            raise
         raise HTTPException(404, "no such track") from error
 
 

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.signal import fftconvolve, resample_poly
 
-from tdenet import Library, evaluate_library, identify
+from tdenet import Library, evaluate_library, identify, scan
 from tdenet.fingerprint.matching import threshold
 from tests.signals import tune, write
 
@@ -92,3 +92,18 @@ def test_the_stft_front_end_and_the_experiment(music, voices, tmp_path):
     )
     for record in evaluate_library(library.path, room, voices, outside=stranger, trials=4):
         assert (record.method, *record.figures.values()) == ("stft", 1, 1, 0, 0)
+
+
+def test_a_scan_hears_a_short_piece_inside_another_and_a_long_pause(library):
+    query = np.concatenate(
+        [
+            TRACK[: 10 * RATE],
+            tune(25, 3)[: 4 * RATE],
+            TRACK[14 * RATE : 20 * RATE],
+            np.zeros(12 * RATE),
+            TRACK[32 * RATE :],
+        ]
+    )
+    plays = scan(library, query, RATE)
+    assert [play.track.name[0] for play in plays] == list("1311")
+    assert [play.start for play in plays] == pytest.approx([0, 10, 14, 32], abs=1.5)

@@ -13,7 +13,7 @@ import soundfile
 
 from tdenet import Library, TdenetError, identify
 from tdenet.fingerprint import database, index
-from tests.signals import tune, write
+from tests.signals import tune
 
 
 def named(library, seconds, seed):
@@ -44,12 +44,33 @@ def test_adding_listing_describing_and_removing(music, tmp_path, cli):
     assert (named(db, 40, 0), named(db, 25, 4)) == (None, "4.flac")
 
 
-def test_a_changed_file_replaces_its_track_and_keeps_what_was_said_of_it(tmp_path):
+def test_a_track_follows_its_file_through_renaming_and_retagging(tmp_path):
+    def save(name, seed, title):
+        with soundfile.SoundFile(tmp_path / name, "w", 16_000, 1) as file:
+            file.title = title
+            file.write(tune(6, seed))
+        return tmp_path / name
+
     library = Library(tmp_path / "a.db", create=True)
-    library.describe(library.add(write(tmp_path / "a.wav", tune(6, 1)))[0].id, info="live")
-    library.add(write(tmp_path / "a.wav", tune(6, 2)))
-    assert [(track.id, track.info) for track in library.tracks()] == [(1, "live")]
-    assert (named(library, 6, 1), named(library, 6, 2)) == (None, "a.wav")
+    library.add(save("1.flac", 1, "Typo"))
+    library.describe(1, info="live", tags={"shelf": "2"})
+    assert not library.add(save("1.flac", 1, "First"))[1]
+    (tmp_path / "1.flac").rename(tmp_path / "2.flac")
+    assert [
+        library.add(path)[1] for path in (save("1.flac", 2, "Second"), tmp_path / "2.flac")
+    ] == [True, False]
+    found = [(track.name, track.tags, track.info) for track in library.tracks()]
+    assert found == [
+        ("2.flac", {"title": "First", "shelf": "2"}, "live"),
+        ("1.flac", {"title": "Second"}, ""),
+    ]
+    assert (named(library, 6, 1), named(library, 6, 2)) == ("2.flac", "1.flac")
+
+
+def test_the_log_of_a_deleted_library_is_not_played_onto_a_new_one(tmp_path):
+    (tmp_path / "a.db-wal").touch()
+    with pytest.raises(TdenetError, match="delete it first"):
+        Library(tmp_path / "a.db", create=True)
 
 
 def test_the_index_gives_exactly_the_hits_through_any_merges(tmp_path, monkeypatch):

@@ -25,6 +25,7 @@ def folder(tmp_path_factory):
 def address(library, music, folder):
     (folder / "scene.yaml").write_text(f"sources: [{{file: {music / '5.flac'}}}]")
     own = Library(shutil.copy(library.path, folder / "own.db"))
+    own.add(shutil.copy(write(folder / "odd.wav", tune(2, 77)), folder / "caf\udce9.wav"))
     own.describe(
         "2.flac", info="<b>", spatial=encode_spatial(folder / "scene.yaml", folder / "a.mka")
     )
@@ -71,6 +72,7 @@ def test_an_uploaded_clip_leads_to_its_information_and_spatial_file(address, fol
         "<b>",
         False,
     )
+    assert json.loads(ask(address, "/tracks")[1])[-1]["track"] == "caf\udce9.wav"
     whole = (folder / "a.mka").read_bytes()
     assert ask(address, f"{route}/spatial") == (200, whole)
     assert ask(address, f"{route}/spatial", Range="bytes=100-299") == (206, whole[100:300])
