@@ -47,10 +47,8 @@ def write_spatial(
                 "flac", rate, layout="mono" if streams else "stereo", format="s32"
             )
             assert isinstance(stream, av.AudioStream)
-            stream.disposition, stream.metadata["title"] = (
-                Disposition(0) if streams else Disposition.default,
-                name,
-            )
+            stream.disposition = 0 if streams else Disposition.default.value  # type: ignore[assignment]
+            stream.metadata["title"] = name
             streams.append(stream)
         written = 0
         for mix, sources in blocks:

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.spatial import ConvexHull
 
 _AXES = np.concatenate([np.eye(3), -np.eye(3)])
-_COVERED = 0.3
+_COVERED = 0.05
 
 
 class Panner:
@@ -31,6 +31,9 @@ class Panner:
         shares = direction @ self._inverses
         best = int((shares.min(-1) / (np.abs(shares).sum(-1) + 1e-12)).argmax())
         corners, shares = self._triangles[best], shares[best].clip(min=0)
+        if len(self._points) == 2 and self._points[0] @ self._points[1] < -0.99:
+            first = (1 + direction @ self._points[0]) / 2  # No triangle spans opposite points.
+            return np.arange(2), np.array([first, 1 - first])
         real = (corners < len(self._points)) & (shares > 1e-6)
         if not real.any():
             return np.array([(self._points @ direction).argmax()]), np.ones(1)

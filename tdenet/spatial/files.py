@@ -34,9 +34,9 @@ def encode_spatial(scene: StrPath, out: StrPath) -> Path:
     files = [find_named_file(source.file or "", Path(scene).parent) for source in parsed.sources]
     if None in files:
         number = files.index(None)
-        raise TdenetError(
-            f"{scene}: sources.{number}: there is no file {parsed.sources[number].file or ''!r}"
-        )
+        name = parsed.sources[number].file
+        cause = f"there is no file {name!r}" if name else "needs the key file"
+        raise TdenetError(f"{scene}: sources.{number}: {cause}")
     paths = [*filter(None, files)]
     check_output(out, [scene, *paths])
     stored = parsed.model_dump(

@@ -13,6 +13,7 @@ from tdenet.errors import TdenetError
 from tdenet.io.arrays import MAX_MICROPHONES, preset
 from tdenet.io.atomic import StrPath
 from tdenet.io.geometry import read_positions
+from tdenet.io.sofa import DEFAULT_HEAD
 from tdenet.ops.angles import unit_vectors
 from tdenet.ops.panning import Panner
 from tdenet.spatial.lines import DelayLine, crossfade
@@ -105,9 +106,11 @@ class Headphones:
 def make_mixer(layout: StrPath, rate: float, hrtf: StrPath) -> Mixer:
     """The mixer for one of `LAYOUTS`."""
     name, *fields = str(layout).lower().split(":")
-    if name == "headphones":
+    if name != "headphones" and hrtf != DEFAULT_HEAD:
+        raise TdenetError("an HRTF is for the layout headphones")
+    if name == "headphones" and not fields:
         return Headphones(Head(hrtf), rate)
-    if name in _ANGLES_DEG:
+    if name in _ANGLES_DEG and not fields:
         positions = unit_vectors(torch.tensor(_ANGLES_DEG[name]).double(), torch.zeros(1)).numpy()
         return Loudspeakers(positions, rate, has_lfe=name == "5.1")
     try:
@@ -120,7 +123,7 @@ def make_mixer(layout: StrPath, rate: float, hrtf: StrPath) -> Mixer:
             )
     except ValueError as error:
         raise TdenetError(
-            f"{layout}: needs 2 to {MAX_MICROPHONES} speakers, and lengths in metres"
+            f"{layout}: needs 2 to {MAX_MICROPHONES} speakers, 0.01 to 100 m away"
         ) from error
     if not Path(layout).is_file():
         raise TdenetError(f"{layout}: is no layout; choose {LAYOUTS}")

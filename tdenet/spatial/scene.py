@@ -1,9 +1,10 @@
 """The scene: what a person writes, and what a spatial file stores."""
 
+import re
 from typing import Annotated, Any, Self
 
 import numpy as np
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, ConfigDict, Field, model_validator
 
 from tdenet.settings import Settings
 
@@ -11,15 +12,24 @@ MAX_SOURCES, MAX_KEYFRAMES = 32, 100_000
 MAX_DELAY_MS, MAX_START_S = 2000, 86_400
 
 
-def _decimal_comma(value: Any) -> Any:
-    return value.replace(",", ".").replace("−", "-") if isinstance(value, str) else value
+def _as_typed(value: Any) -> Any:
+    """A decimal comma, or minutes and seconds."""
+    if not isinstance(value, str):
+        return value
+    if re.fullmatch(r"[-+]?[1-9]\d{0,2},\d{3}", value):
+        raise ValueError(f"{value} may be thousands; remove the comma, or write a point")
+    text = value.replace(",", ".").replace("−", "-")
+    clock = re.fullmatch(r"(\d+):(\d\d(?:\.\d*)?)", text)
+    return 60 * int(clock[1]) + float(clock[2]) if clock else text
 
 
-_Number = Annotated[float, BeforeValidator(_decimal_comma)]
+_Number = Annotated[float, BeforeValidator(_as_typed)]
 
 
 class _Typed(Settings):
-    """Settings whose keys may be in any letter case."""
+    """Settings whose keys may be in any letter case, or left empty."""
+
+    model_config = ConfigDict(coerce_numbers_to_str=True)
 
     @model_validator(mode="before")
     @classmethod
@@ -28,7 +38,7 @@ class _Typed(Settings):
             lowered = {str(key).lower(): value for key, value in values.items()}
             if len(lowered) < len(values):
                 raise ValueError("a key appears twice")
-            values = lowered
+            values = {key: value for key, value in lowered.items() if value is not None}
         return cls.check_keys(values)
 
 
@@ -103,7 +113,8 @@ class Curves:
             points = [
                 (time, value) for time, key in keys if (value := getattr(key, name)) is not None
             ]
-            self._points[name] = np.array(points or [(0, _DEFAULTS[name])], float).T.copy()
+            first = [] if points and points[0][0] == 0 else [(0.0, _DEFAULTS[name])]
+            self._points[name] = np.array(first + points, float).T.copy()
 
     def at(self, name: str, time: float) -> float:
         return float(np.interp(time, *self._points[name]))

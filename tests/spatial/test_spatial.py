@@ -172,3 +172,18 @@ def test_a_cut_file_and_a_plain_one_are_errors(tmp_path):
         with pytest.raises(TdenetError, match=cause):
             render_spatial(path, tmp_path / "out.wav")
     assert not (tmp_path / "out.wav").exists()
+
+
+def test_a_scene_as_people_type_it(tmp_path):
+    write(tmp_path / "0.wav", NOISE)
+    text = "Sources:\n- file: 0.wav\n  Name: 1\n  azimuth_deg: 030\n  diffuse: 0,0\n  keyframes:\n"
+    (tmp_path / "s.yaml").write_text(text + "  - {time_s: '0:01', gain_db: -60}\nroom:\n")
+    left, right = play(encode_spatial(tmp_path / "s.yaml", tmp_path / "s.mka"))
+    assert (right.any(), left[:500].std() > 0.07, left[-2000:].std() < 1e-3) == (False, True, True)
+
+
+@pytest.mark.parametrize("angle", [75, 90])
+def test_a_wide_pair_shares_what_is_ahead(tmp_path, angle):
+    np.savetxt(tmp_path / "pair.txt", [far_away(angle) / 1e4, far_away(-angle) / 1e4])
+    left, right = play(spatial(tmp_path, (NOISE, {"diffuse": 0})), tmp_path / "pair.txt")
+    assert left == pytest.approx(right, abs=1e-5)
