@@ -36,7 +36,10 @@ def main(voices: Path, faces: Path, out: Path, minutes: float = 10) -> None:
         simulate_speakers(out / "test", out / "set")
     methods = [model, "pairnet", "stereocrw", "gcc-phat", "paper-gcc-phat-mode"]
     scores = evaluate_speakers(out / "set", methods, lengths=[15_360, 40_800])
-    rows = ([score.length / 16_000, *score.cells().values()] for score in scores)
+    cells = [
+        [cell.replace(str(model), "audio-visual") for cell in s.cells().values()] for s in scores
+    ]
+    rows = ([score.length / 16_000, *row] for score, row in zip(scores, cells, strict=True))
     print_table(["seconds", *scores[0].cells()], rows)
 
 

@@ -10,12 +10,15 @@ from tdenet.data.people import People
 from tdenet.data.rooms import RESPONSE_LENGTH
 from tdenet.data.scenes import UNKNOWN_SPACING, random_reverb
 
+_STRANGERS = 0.2
+
 
 class Mixtures(Batches):
     """A scene is a mixture, and its two moments are that same clip with each speaker's face.
 
-    Where `augment.mixture` leaves the second voice out, its face still comes with a shift. No
-    answer can be right for it, which teaches the model doubt when a person is silent.
+    At times the second face is not heard: `augment.mixture` leaves its voice out, or a third
+    person's takes its place. It still comes with a shift, which nothing can find, and so teaches
+    the model doubt.
     """
 
     def prepare(self) -> None:
@@ -39,6 +42,10 @@ class Mixtures(Batches):
         levels = rng.uniform(*settings.augment.mixture_level, len(voices))
         levels *= rng.random(len(voices)) < settings.augment.mixture
         mixture = noisy[:, 0] + torch.from_numpy(levels).float().view(-1, 1, 1) * noisy[:, 1]
+        if len(people) > 2:
+            for row in np.flatnonzero(rng.random(len(speakers)) < _STRANGERS):
+                speakers[row][1] = rng.choice(np.setdiff1d(np.arange(len(people)), speakers[row]))
+                shifts[row, 1] = rng.uniform(-1, 1) * settings.augment.max_shift_ms / 1000
         faces = torch.stack([people.face(person, rng) for person in np.ravel(speakers).tolist()])
         both = torch.stack([mixture, mixture], dim=1)
         return Batch(both, clean, signs, shifts, mixture, torch.zeros(len(voices)), faces)

@@ -19,6 +19,7 @@ from tdenet.settings import Settings
 
 RESPONSE_LENGTH = 6_400
 _CACHE_VERSION = 1
+_SEED = 0  # Whatever the seed of a run, so that all runs share the cache.
 _FFT_SIZE = 8_192
 _MAX_ORDER = 36
 _PLACES_PER_ROOM = 4  # Image sources do not depend on the listener, so one set serves several.
@@ -50,12 +51,12 @@ class RoomBank:
 
 
 @lru_cache(maxsize=2)
-def room_bank(settings: RoomSettings, seed: int = 0) -> RoomBank:
+def room_bank(settings: RoomSettings) -> RoomBank:
     """Load the bank for these settings from the cache, or simulate and cache it."""
-    path = cache_path("rooms", _CACHE_VERSION, f"{settings.model_dump_json()} {seed}")
+    path = cache_path("rooms", _CACHE_VERSION, f"{settings.model_dump_json()} {_SEED}")
     if arrays := read_cache(path):
         return RoomBank(**arrays)
-    places = _random_places(settings, np.random.default_rng(seed))
+    places = _random_places(settings, np.random.default_rng(_SEED))
     steps = track(range(settings.count), "Simulating rooms")
     responses, delays, spacings = zip(*(next(places) for _ in steps), strict=True)
     bank = RoomBank(np.stack(responses), np.array(delays, "f4"), np.array(spacings, "f4"))

@@ -1,6 +1,7 @@
 """A recipe's trainer settings as a Lightning trainer, on one device or many."""
 
 import logging
+import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -47,7 +48,7 @@ def open_trainer(recipe: Recipe, out: Path) -> Iterator[pl.Trainer]:
             if trainer.is_global_zero:
                 wandb.log_model(logger, out / MODEL_NAME)
         finally:
-            wandb.wandb.finish()
+            wandb.wandb.finish(exit_code=int(sys.exception() is not None))
 
 
 def choose_precision(settings: TrainerSettings) -> Literal["32-true", "bf16-mixed", "16-mixed"]:
