@@ -17,9 +17,19 @@ Painter = Callable[[Image.Image, float], None]
 """Draws on a picture, given its time in seconds from the start of the sound."""
 
 _CONTAINERS = {".mkv": "matroska", ".mov": "mov", ".mp4": "mp4"}
-_PORTABLE_SOUND = ("aac", "ac3", "alac", "eac3", "flac", "mp3", "opus")
+_ANYWHERE, _PCM = (
+    "aac ac3 alac eac3 mp3",
+    "pcm_s16le pcm_s16be pcm_s24le pcm_s24be pcm_s32le pcm_f32le",
+)
+_HELD_SOUND = {
+    "matroska": f"{_ANYWHERE} {_PCM} flac opus vorbis mp2",
+    "mov": f"{_ANYWHERE} {_PCM}",
+    "mp4": f"{_ANYWHERE} flac opus",
+}
+_ALAC_LAYOUTS = ("mono", "stereo", "3.0", "4.0", "5.0", "5.1", "6.1(back)", "7.1(wide)")
 _USUAL_DURATION_S = 3.0
 _MAX_STEP_S = 1.0
+_BT601 = 6
 
 
 @contextmanager
@@ -34,12 +44,18 @@ def _open_video(path: StrPath) -> Iterator[tuple[InputContainer, av.VideoStream]
             yield container, stream
     except av.FFmpegError as error:
         raise TdenetError(f"{path}: its pictures cannot be read ({error.strerror})") from error
-    except (TdenetError, FileNotFoundError) as error:
+    except (TdenetError, OSError) as error:
+        if isinstance(error, TdenetError) and isinstance(error.__cause__, OSError):
+            raise  # It is the output that failed, and it is named.
         raise TdenetError(f"{path}: {getattr(error, 'strerror', error)}") from error
 
 
-def _upright(frame: av.VideoFrame) -> Image.Image:
-    return frame.to_image().rotate(frame.rotation, expand=True)
+def _upright(frame: av.VideoFrame, stream: av.VideoStream) -> Image.Image:
+    """As a player would show it, with square pixels."""
+    width = round(frame.width * (stream.sample_aspect_ratio or 1))
+    return frame.to_image(width=max(min(width, 4 * frame.width), 1)).rotate(
+        frame.rotation, expand=True
+    )
 
 
 def sample_pictures(path: StrPath, count: int) -> Iterator[Image.Image]:
@@ -51,7 +67,7 @@ def sample_pictures(path: StrPath, count: int) -> Iterator[Image.Image]:
             time = number * step if frame.time is None else frame.time
             origin = time if origin is None else origin
             if time - origin >= taken * step:
-                yield _upright(frame)
+                yield _upright(frame, stream)
                 if (taken := taken + 1) == count:
                     return
 
@@ -68,18 +84,17 @@ def check_video(source: StrPath, out: StrPath) -> None:
 def paint_video(source: StrPath, out: StrPath, paint: Painter) -> None:
     """Copy a video with `paint` applied to each picture. The sound loses nothing."""
     check_video(source, out)
+    form = _CONTAINERS[Path(out).suffix.lower()]
     with (
-        atomic_path(out) as scratch,
         _open_video(source) as (container, pictures),
-        av.open(str(scratch), "w", _CONTAINERS[Path(out).suffix.lower()]) as target,
+        atomic_path(out) as scratch,
+        av.open(str(scratch), "w", form) as target,
     ):
-        sound = container.streams.audio[0]
+        if not container.streams.audio or container.streams.audio[0].codec_context is None:
+            raise TdenetError("has no sound track")
+        sound, writer = container.streams.audio[0], _PictureWriter(target, pictures)
         origin = float((sound.start_time or 0) * (sound.time_base or 0))
-        writer = _PictureWriter(target, pictures)
-        is_copied = sound.codec_context.codec.canonical_name in _PORTABLE_SOUND
-        is_copied = is_copied or (
-            target.format.name != "mp4" and sound.codec_context.name.startswith("pcm")
-        )
+        is_copied = sound.codec_context.codec.canonical_name in _HELD_SOUND[form].split()
         copy = (
             target.add_stream_from_template(sound) if is_copied else _lossless_like(target, sound)
         )
@@ -87,11 +102,12 @@ def paint_video(source: StrPath, out: StrPath, paint: Painter) -> None:
         for packet in container.demux(pictures, sound):
             if packet.stream is pictures:
                 for frame in pictures.decode(packet):
-                    picture = _upright(frame)
+                    picture = _upright(frame, pictures)
                     paint(picture, (frame.time or 0.0) - origin)
                     writer.write(picture, frame.pts)
             elif not is_copied:
-                waiting += [part for frame in sound.decode(packet) for part in copy.encode(frame)]
+                for samples in sound.decode(packet):
+                    waiting += copy.encode(_relabelled(samples, copy.layout.name))
             elif packet.dts is not None:
                 packet.stream = copy
                 waiting.append(packet)
@@ -103,27 +119,42 @@ def paint_video(source: StrPath, out: StrPath, paint: Painter) -> None:
 
 
 def _lossless_like(target: OutputContainer, sound: av.AudioStream) -> av.AudioStream:
-    layout = {1: "mono", 2: "stereo"}.get(sound.channels, sound.layout.name)
+    if sound.channels > len(_ALAC_LAYOUTS):
+        raise TdenetError(f"has {sound.channels} channels, which only an .mkv can keep")
+    layout = _ALAC_LAYOUTS[sound.channels - 1]
     stream = target.add_stream("alac", rate=sound.rate, layout=layout)
     assert isinstance(stream, av.AudioStream)
     return stream
+
+
+def _relabelled(samples: av.AudioFrame, layout: str) -> av.AudioFrame:
+    """The same channels in the same order. Converting to `layout` would mix them."""
+    frame = av.AudioFrame.from_ndarray(samples.to_ndarray(), samples.format.name, layout)
+    frame.sample_rate, frame.pts, frame.time_base = (
+        samples.sample_rate,
+        samples.pts,
+        samples.time_base,
+    )
+    return frame
 
 
 class _PictureWriter:
     """Encodes pictures at the times of the stream that they came from."""
 
     def __init__(self, target: OutputContainer, source: av.VideoStream) -> None:
-        self._target, self._time_base, self._last = target, source.time_base, -(1 << 62)
+        self._target, self._time_base, self._last = target, source.time_base, 0
         assert self._time_base is not None
         self._stream = target.add_stream(
             "h264", source.guessed_rate or 25, {"crf": "20", "preset": "veryfast"}
         )
         self._stream.codec_context.time_base = self._time_base
+        self._stream.codec_context.colorspace = _BT601  # What FFmpeg converts RGB by.
+        self._step = max(round(1 / (source.guessed_rate or 25) / self._time_base), 1)
         self.has_started = False
 
     def write(self, picture: Image.Image, pts: int | None) -> None:
-        if pts is None or pts <= self._last:
-            return
+        if pts is None or (self.has_started and pts <= self._last):
+            pts = self._last + self._step * self.has_started
         if not self.has_started:  # H.264 needs an even width and height.
             self._stream.width, self._stream.height = (side + side % 2 for side in picture.size)
         frame = av.VideoFrame.from_image(picture)

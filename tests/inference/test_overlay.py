@@ -12,6 +12,7 @@ from tests.signals import delayed_pair, encode, write
         ("in.mp4", "aac", "out.mp4"),
         ("in.avi", "pcm_s16le", "out.mp4"),
         ("in.mkv", "flac", "out.mkv"),
+        ("in.mkv", "flac", "out.mov"),
     ],
 )
 def test_the_video_shows_the_side_and_keeps_its_sound(tmp_path, cli, name, codec, out):
