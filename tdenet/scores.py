@@ -7,13 +7,14 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from tdenet.errors import TdenetError
+from tdenet.errors import ModelError, TdenetError
 from tdenet.io.audio import check_rate
 
 Decode = Literal["peak", "mean", "median", "mode"]
 
 DEFAULT_MAX_DELAY = 1.5e-3
 MAX_SEARCH_SAMPLES = 1 << 19
+_CHANCE_NATS, _CHANCE_DEVIATIONS, _WIDE_S = 6.0, 5.0, 0.01
 TOLERANCE = 1e-4
 """A delay counts as right when it lies within this many seconds of the truth."""
 
@@ -74,3 +75,17 @@ class DelayScores:
     def lags(self) -> Tensor:
         """The candidate delays `(lags,)` in seconds."""
         return torch.arange(-self.reach, self.reach + 1, device=self.log_probs.device) * self.step
+
+
+def check_finite(scores: DelayScores) -> None:
+    """Refuse what only broken weights give. This waits for the device."""
+    if scores.log_probs.isnan().any():
+        raise ModelError("the method's scores are not finite; its file may be damaged")
+
+
+def stands_out(scores: DelayScores) -> Tensor:
+    """Whether the peak of each of `(..., lags)` is higher than unrelated channels would give."""
+    heights = scores.log_probs - scores.log_probs.median(-1, keepdim=True).values
+    # In a wide search, nearly all lags show what chance can do.
+    deviation = 1.48 * heights.abs().median(-1).values * (scores.reach * scores.step > _WIDE_S)
+    return heights.amax(-1) > (_CHANCE_DEVIATIONS * deviation).clamp(min=_CHANCE_NATS)

@@ -23,7 +23,9 @@ from tdenet.settings import unknown
 
 Cost = Literal["normalised", "cross-channel", "inverse"]
 
-_FRAME_S = 0.046
+_FRAME_S, _MAX_DELAY = 0.046, 1e-3
+_OVERLAP = 4.0  # Neighbouring frames and bins repeat each other about this often.
+_CHANCE_DEVIATIONS = 4.5
 _REGULARISATION = 1e-3
 _NOISE_QUANTILE, _SURE, _SATURATION = 0.3, 6.0, 100.0
 _SHARPNESS = 0.1
@@ -43,10 +45,11 @@ class HrtfLocalizer(nn.Module):
             the timbre decides what the two ears cannot.
     """
 
-    max_delay = 1e-3
+    highest_frequency = math.inf
     table: Tensor
     mask: Tensor
     turns: Tensor
+    phases: Tensor
 
     def __init__(
         self,
@@ -60,7 +63,7 @@ class HrtfLocalizer(nn.Module):
         super().__init__()
         if cost not in get_args(Cost):
             raise TdenetError(unknown("cost", cost, get_args(Cost)))
-        Search(rate, self.max_delay, band)
+        self.search = Search(rate, _MAX_DELAY, band)
         self.cost, self._size = cost, 1 << round(math.log2(_FRAME_S * rate))
         rows = _at_elevation(head, elevation_deg)
         frequencies = np.arange(self._size // 2) * rate / self._size
@@ -75,18 +78,18 @@ class HrtfLocalizer(nn.Module):
         mask = band_mask(self._size // 2, rate, band, spectra.real)[: len(frequencies)]
         self.register_buffer("mask", mask, persistent=False)
         self.register_buffer("table", _table(spectra[:, 0], spectra[:, 1], cost), persistent=False)
+        self.register_buffer(
+            "phases", (spectra[:, 0] * spectra[:, 1].conj()).sgn(), persistent=False
+        )
         nudges = _NUDGES_S if cost == "normalised" else _NUDGES_S[:1]
         turns = torch.from_numpy(2 * np.pi * np.outer(nudges, frequencies)).float()
         self.register_buffer("turns", turns, persistent=False)
         self.timbre = Timbre(spectra.abs().square().sum(1), torch.from_numpy(frequencies), mask)
 
-    def inspect(self, audio: Tensor) -> tuple[Tensor, list[str]]:
-        note = "both channels are identical, so only the timbre tells the direction"
-        return audio.new_ones(2, 1), [note] * torch.equal(audio[0], audio[1])
-
     def gather(self, audio: Tensor) -> Evidence:
         """Sums over the frames of `(batch, 2, time)`, whose two ears must keep their levels."""
         audio = audio / audio.abs().amax((1, 2), keepdim=True).clamp(min=1e-36)
+        audio = audio - audio.mean(-1, keepdim=True)
         audio = audio * audio.square().mean((1, 2), keepdim=True).clamp(min=_TINY).rsqrt()
         spectra = stft(audio, self._size, self._size // 4).map(lambda x: x[..., : len(self.mask)])
         (left, right), cross = spectra.power().unbind(1), spectra.cross()
@@ -100,7 +103,8 @@ class HrtfLocalizer(nn.Module):
             weight = weight * snr**3 / (snr**3 + _SURE**3) / (noise + power / _SATURATION)
         sums = torch.cat([(weight * part).sum(1) for part in (left, right, *cross)], dim=-1)
         frames = torch.full_like(sums[:, :1], power.shape[1])
-        return sums, power.sum(1), noise[:, 0] * frames, frames
+        squares = (weight * power).square().sum((1, 2))[:, None]
+        return sums, squares, power.sum(1), noise[:, 0] * frames, frames
 
     def costs(self, audio: Tensor) -> Tensor:
         """`(batch, directions)`: the cost of each direction of `grid.points`."""
@@ -119,7 +123,7 @@ class HrtfLocalizer(nn.Module):
         return powers @ self.table[: 2 * bins] + cross @ self.table[2 * bins :]
 
     def conclude(self, evidence: Evidence, heard: Tensor, sources: int) -> Directions:
-        sums, power, noise, frames = evidence
+        sums, squares, power, noise, frames = evidence
         costs = self._nudged(sums).clamp(min=0)
         least, mean = costs.amin((1, 2), keepdim=True), costs.mean((1, 2), keepdim=True)
         # What the best direction leaves unexplained says how large a difference is only chance.
@@ -129,7 +133,14 @@ class HrtfLocalizer(nn.Module):
         if self.cost == "normalised":
             logits = logits + self.timbre(power, noise)
         places, exists = self.grid.peaks(logits, sources)
-        return self.grid.conclude(self.grid.points[places], exists, logits.log_softmax(-1))
+        found = self.grid.conclude(self.grid.points[places], exists, logits.log_softmax(-1))
+        # Some direction fits best even if the ears share nothing, but then only by chance.
+        *_, real, imag = sums.split(len(self.mask), dim=-1)
+        shared = (torch.complex(real, imag) * self.phases[places[:, 0]]).real.sum(-1, keepdim=True)
+        deviations = 2 * shared / (_OVERLAP * squares / 2 + _TINY).sqrt()
+        return found._replace(
+            confidence=found.confidence * (2 * (deviations - _CHANCE_DEVIATIONS)).sigmoid()
+        )
 
     def forward(self, audio: Tensor, sources: int = 1) -> Directions:
         """The directions in each of `(batch, 2, time)`, the left ear first."""

@@ -1,6 +1,7 @@
 """The `tdenet` command. Each subcommand imports what it needs when it runs, so help is instant."""
 
 import logging
+import signal
 import sys
 from typing import Annotated
 
@@ -85,6 +86,8 @@ def main(arguments: list[str] | None = None) -> None:
     """Run a command. Bad input ends it with one line and status 1."""
     logger = logging.getLogger("tdenet")
     logger.handlers, logger.level = [_Stderr()], logging.INFO
+    # Unwinding, as Ctrl-C does, clears away what was half written.
+    before = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     try:
         app(arguments, prog_name="tdenet")
     except (TdenetError, OSError) as error:
@@ -93,3 +96,5 @@ def main(arguments: list[str] | None = None) -> None:
     except MemoryError:
         output.report("error", "out of memory")
         sys.exit(1)
+    finally:
+        signal.signal(signal.SIGTERM, before)

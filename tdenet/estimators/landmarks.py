@@ -3,6 +3,7 @@
 import math
 from typing import NamedTuple
 
+import torch
 from pydantic import Field
 from torch import Tensor
 

@@ -2,6 +2,7 @@
 
 import base64
 import copy
+import tempfile
 from pathlib import Path
 from typing import Self
 
@@ -15,6 +16,7 @@ from tdenet.estimators.model_file import check_version, from_bytes
 from tdenet.ops.filters import rate_ratio, resample
 from tdenet.scores import DelayScores, Search
 
+_EXTERNAL_FOLDER = "session.model_external_initializers_file_folder_path"
 EXPORT_VERSION = 1
 EMBEDDED_MODEL = "tdenet_model"
 """The name under which an export or a checkpoint holds the model file that it came from."""
@@ -29,8 +31,10 @@ class OnnxGraph(Estimator):
         super().__init__()
         runtime = import_extra("onnxruntime", "export")
         try:
-            # From bytes, the graph cannot name other files as its weights.
-            self._session = runtime.InferenceSession(path.read_bytes())
+            options = runtime.SessionOptions()
+            with tempfile.TemporaryDirectory() as empty:  # So that it can name no other file.
+                options.add_session_config_entry(_EXTERNAL_FOLDER, empty)
+                self._session = runtime.InferenceSession(path.read_bytes(), options)
             metadata = self._session.get_modelmeta().custom_metadata_map
             version, content = int(metadata["format_version"]), metadata[EMBEDDED_MODEL]
             self._rate, self._step = float(metadata["rate_hz"]), float(metadata["lag_step_s"])
@@ -67,7 +71,10 @@ class OnnxGraph(Estimator):
         inputs = {"audio": audio}
         if self._face is not None:
             inputs["face"] = self._face.expand(len(audio), -1, -1, -1).contiguous().numpy()
-        confidence, log_probs = self._session.run(["confidence", "log_probs"], inputs)
+        try:
+            confidence, log_probs = self._session.run(["confidence", "log_probs"], inputs)
+        except Exception as error:
+            raise ModelError("the ONNX graph fails on this audio; it may be damaged") from error
         weight = torch.from_numpy(confidence)[:, None] + 1e-3
         return ((torch.from_numpy(log_probs).exp() * weight).to(pairs.device),)
 

@@ -72,6 +72,7 @@ class PitchLocalizer(nn.Module):
             raise AudioError(
                 f"expected 32 ms or more as (batch, microphones, time), got {tuple(audio.shape)}"
             )
+        audio = audio - audio.mean(-1, keepdim=True)
         return self.analyse(F.pad(resample(audio, rate, RATE), (self.margin, self.margin)))
 
     def analyse(self, audio: Tensor) -> Sources:

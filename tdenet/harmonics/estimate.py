@@ -99,13 +99,19 @@ def _analyse(localizer: PitchLocalizer, recording: Recording) -> Iterator[Source
     )
     margin = [torch.zeros(recording.channels, localizer.margin)]
     for block in itertools.chain(
-        margin, resample_blocks(recording.blocks, recording.rate, RATE), margin
+        margin, resample_blocks(_centred(recording.blocks), recording.rate, RATE), margin
     ):
         windows = framer.push(block.to(device))
         for window in () if windows is None else windows:
             yield localizer.analyse(window[None])
     if (rest := framer.rest()).shape[-1] >= least:
         yield localizer.analyse(rest[None])
+
+
+def _centred(blocks: Iterator[Tensor]) -> Iterator[Tensor]:
+    """Without the constant offset that the first block shows."""
+    offset = (first := next(blocks)).mean(-1, keepdim=True)
+    return (block - offset for block in itertools.chain([first], blocks))
 
 
 def _linked(

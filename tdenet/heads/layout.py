@@ -90,7 +90,9 @@ def fit_layout(
     if not arrivals[is_shared].isfinite().any(0).all():
         raise TdenetError("every device must share an event with another")
     times = (
-        torch.zeros(len(arrivals)).double() if times is None else torch.as_tensor(times).double()
+        torch.zeros(len(arrivals)).double()
+        if times is None
+        else torch.as_tensor(times).cpu().double()
     )
     arrivals, times = arrivals[is_shared], times[is_shared]
     arrivals = arrivals - arrivals.nanmean(-1, keepdim=True)
@@ -107,7 +109,7 @@ def fit_layout(
     prior[:, :dims], prior[:, 3] = start.positions, speed * start.offsets * (not is_synchronised)
     spread = torch.full_like(prior, size / 3 + _FIXED)
     spread[:, dims:3], spread[:, 3] = _FIXED, _FIXED if is_synchronised else size / 3 + _FIXED
-    spread[:, 4] = speed * torch.as_tensor(drift_spread) + _FIXED**2
+    spread[:, 4] = speed * torch.as_tensor(drift_spread).cpu() + _FIXED**2
     middle = times.mean()
 
     def bundle(events: Tensor | slice) -> Bundle:

@@ -11,6 +11,7 @@ from tdenet.ops.angles import within_deg
 
 _KERNEL_DEG = 5.0
 _RUNNER_UP = 0.1
+_STRAY = 0.03  # The share of a source's frames that go to its reflections.
 _SHIFTS = 8
 
 
@@ -24,6 +25,7 @@ class Votes:
     def __init__(self, grid: Grid) -> None:
         self._grid = grid
         self._sums = torch.zeros_like(grid.points)
+        self._sure = torch.zeros_like(grid.points[:, 0])
 
     def add(self, frames: Directions, weights: Tensor) -> None:
         """Take `(frames, sources)` directions, and how much each frame `(frames,)` counts."""
@@ -33,20 +35,25 @@ class Votes:
             min=0
         )
         votes = (frames.confidence + _RUNNER_UP * height).nan_to_num() * weights[:, None]
+        self._sure.index_add_(
+            0, cells.flatten(), (frames.confidence.nan_to_num() * weights[:, None]).flatten()
+        )
         self._sums.index_add_(0, cells.flatten(), (votes[..., None] * frames.vectors).flatten(0, 1))
 
     def count(self, sources: int) -> Directions:
         """The densest clusters. A confidence says how far one stands above the next best."""
-        sums = self._sums[self._sums.any(-1)]
+        has_votes = self._sums.any(-1)
+        sums = self._sums[has_votes]
         weights, voters = sums.norm(dim=-1), F.normalize(sums, dim=-1)
         density = _kernel(self._grid.points, voters) @ weights + 1e-9
         places, exists = self._grid.peaks(density, sources + 1)
         vectors = self._grid.points[places]
         for _ in range(_SHIFTS):
             vectors = F.normalize(_kernel(vectors, voters) @ sums + 1e-9 * vectors, dim=-1)
-        mass = within_deg(vectors, voters, TOLERANCE_DEG).float() @ weights * exists
-        confidence = ((mass - mass[-1]) / (mass + 1)).clamp(min=0)
-        confidence = confidence.masked_fill(mass == 0, torch.nan)
+        near = within_deg(vectors, voters, TOLERANCE_DEG) & exists[:, None]
+        mass = near.float() @ self._sure[has_votes]
+        confidence = ((mass - mass[-1]) / (mass + 1 + _STRAY * mass.max())).clamp(min=0)
+        confidence = confidence.masked_fill(~near.any(-1), torch.nan)
         return Directions(vectors[:-1], confidence[:-1], (density / density.sum()).log())
 
 

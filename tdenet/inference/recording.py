@@ -1,6 +1,7 @@
 """Multichannel audio from a file, from a file for each channel, or from samples."""
 
 import itertools
+import logging
 import math
 import os
 from collections.abc import Iterable, Iterator, Sequence
@@ -15,14 +16,15 @@ from torch import Tensor, nn
 from tdenet.errors import AudioError, TdenetError
 from tdenet.inference.framing import Framer
 from tdenet.io.atomic import StrPath
-from tdenet.io.audio import AudioReader, check_rate
+from tdenet.io.audio import MAX_CHANNELS, AudioReader, check_rate
 from tdenet.ops.filters import rate_ratio, resample
+
+log = logging.getLogger(__name__)
 
 Audio = StrPath | BinaryIO | Tensor | np.ndarray | Sequence[StrPath]
 """A file, a binary stream, samples `(channels, time)`, or a file for each channel."""
 
-MAX_CHANNELS = 256
-_BLOCK = 1 << 16
+_BLOCK, _EVEN_SHARE = 1 << 16, 0.8
 
 
 @dataclass(frozen=True)
@@ -81,6 +83,14 @@ def open_recording(audio: Audio, rate: float | None = None) -> Iterator[Recordin
         parts = [
             resample_blocks(map(torch.from_numpy, r.blocks()), r.rate, highest) for r in readers
         ]
+        durations = [reader.duration or 0 for reader in readers]
+        if 0 < min(durations) < _EVEN_SHARE * max(durations):
+            shortest = readers[durations.index(min(durations))].name
+            log.warning(
+                "%s: ends after %.2f s, so the rest of the others is unused",
+                shortest,
+                min(durations),
+            )
         name = readers[0].name + " and the other files" * (len(readers) > 1)
         if len(readers) == 1:
             yield Recording(name, highest, readers[0].channels, parts[0])

@@ -8,10 +8,10 @@ from tdenet.errors import AudioError, TdenetError
 from tdenet.estimators.base import Estimator
 from tdenet.estimators.loading import DEFAULT_METHOD, Method, load_estimator
 from tdenet.inference.model import DelayModel
-from tdenet.inference.recording import MAX_CHANNELS
 from tdenet.inference.results import DelayResult, Frame
 from tdenet.inference.whole import WholeRecording
 from tdenet.inference.windows import Windows
+from tdenet.io.audio import MAX_CHANNELS
 from tdenet.io.faces import Face
 from tdenet.scores import DEFAULT_MAX_DELAY, Decode, Search
 

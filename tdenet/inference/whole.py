@@ -11,6 +11,7 @@ from tdenet.inference.framing import Framer
 from tdenet.inference.model import DelayModel
 from tdenet.inference.results import DelayResult
 from tdenet.ops.spectra import normalize
+from tdenet.scores import check_finite
 
 _PIECE_S = 16
 _MAX_PIECE_SAMPLES = 1 << 20
@@ -46,6 +47,7 @@ class WholeRecording:
         cue_sums, evidence, _ = self._with(self._framer.rest())
         cues = Cues(cue_sums, self._model.search)
         estimate = self._model.conclude(evidence, cues)
+        check_finite(estimate.scores)
         at_limit = bool(estimate.at_limit)
         delay = float(estimate.delay) if cues.heard else None
         warnings = tuple(self._warnings(cues, at_limit))

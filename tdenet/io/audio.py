@@ -1,5 +1,6 @@
 """The one reader for every recording: files, videos and live streams."""
 
+import io
 import os
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -18,6 +19,7 @@ from tdenet.io.media import MediaDecoder, UnknownFormatError
 from tdenet.io.pcm import PcmDecoder
 
 MIN_RATE, MAX_RATE = 1_000, 768_000
+MAX_CHANNELS = 256
 _LAYOUTS = {1: "mono", 2: "stereo"}
 _SOUNDS = "aac aif aifc aiff au caf flac m4a mka mp3 oga ogg opus sph w64 wav wma wv"
 _VIDEOS = "3gp avi m4v mkv mov mp4 mpeg mpg webm"
@@ -40,6 +42,10 @@ class AudioReader:
             self._decoder = _open_decoder(source)
             stack.callback(self._decoder.close)
             check_rate(self._decoder.rate)
+            if self._decoder.channels > MAX_CHANNELS:
+                raise AudioError(
+                    f"has {self._decoder.channels} channels, and the limit is {MAX_CHANNELS}"
+                )
             self._cleanup = stack.pop_all()
         self.rate = self._decoder.rate
         self.channels = self._decoder.channels
@@ -114,8 +120,10 @@ def read_audio(path: StrPath) -> tuple[Samples, int]:
 
 def write_wav(path: StrPath, samples: Samples, rate: int) -> None:
     """Write `(channels, time)` samples within ±1 atomically, as 16-bit WAV."""
-    with atomic_path(path) as scratch, scratch.open("wb") as file:
-        soundfile.write(file, samples.T, rate, "PCM_16", format="WAV")
+    # Writing to a Python file, soundfile would turn a full disk into a failed assertion.
+    soundfile.write(content := io.BytesIO(), samples.T, rate, "PCM_16", format="WAV")
+    with atomic_path(path) as scratch:
+        scratch.write_bytes(content.getbuffer())
 
 
 def write_blocks(path: StrPath, blocks: Iterable[Samples], rate: int, channels: int | str) -> None:
@@ -143,6 +151,11 @@ def find_audio(root: StrPath) -> list[Path]:
     if not (found := [Path(root)] if Path(root).is_file() else find_files(Path(root), _SUFFIXES)):
         raise TdenetError(f"{root}: holds no audio files")
     return found
+
+
+def is_media(path: Path) -> bool:
+    """Whether a file's name is that of audio or video."""
+    return path.suffix.lower() in _SUFFIXES
 
 
 def find_files(root: Path, suffixes: frozenset[str]) -> list[Path]:

@@ -43,7 +43,8 @@ def read_text(path: StrPath) -> str:
 def find_named_file(name: str, folder: Path) -> Path | None:
     """The file that a table or a scene in `folder` names, on whichever system it was written."""
     # Windows writes backslashes, and macOS may store accents apart from their letters.
-    spellings = [name, *(normalize(form, name.replace("\\", "/")) for form in ("NFC", "NFD"))]
+    home = os.path.expanduser(name)  # noqa: PTH111 (this one cannot fail)
+    spellings = [name, home, *(normalize(form, name.replace("\\", "/")) for form in ("NFC", "NFD"))]
     return next((folder / s for s in spellings if os.path.isfile(folder / s)), None)  # noqa: PTH113
 
 
@@ -57,6 +58,18 @@ class _Loader(yaml.SafeLoader):
                 raise yaml.MarkedYAMLError(None, None, f"{name!r} appears twice", key.start_mark)
             seen.add(name)
         return super().construct_mapping(node, deep)
+
+
+def _integer(loader: _Loader, node: yaml.ScalarNode) -> int:
+    """People who write 045 mean 45, where YAML 1.1 reads octal."""
+    return (
+        int(node.value)
+        if re.fullmatch(r"[-+]?\d+", node.value)
+        else loader.construct_yaml_int(node)
+    )
+
+
+_Loader.add_constructor("tag:yaml.org,2002:int", _integer)
 
 
 def parse_yaml(text: str, name: str) -> Any:

@@ -24,6 +24,7 @@ from tdenet.localize.results import DirectionResult
 from tdenet.ops.correlation import Band
 
 MAX_SOURCES = 16
+_USUAL_APERTURE = 3.0
 
 
 class ArrayLocalizer(nn.Module):
@@ -34,8 +35,14 @@ class ArrayLocalizer(nn.Module):
     ) -> None:
         super().__init__()
         self.scorer, self.head, self.grid = PairScorer(estimator, head, rate, band), head, head.grid
-        self.gather, self.inspect = self.scorer.gather, self.scorer.inspect
-        self.max_delay, self.blind_spots = head.max_delay, head.blind_spots
+        self.gather, self.search = self.scorer.gather, self.scorer.search
+        self.highest_frequency = estimator.highest_frequency()
+        self.blind_spots = head.blind_spots
+        if head.aperture > _USUAL_APERTURE:
+            self.blind_spots.append(
+                f"the array is {head.aperture:.0f} m across, so a source must be very far; are its "
+                "coordinates in metres?"
+            )
         self.knows = head.knows
 
     def conclude(self, evidence: Evidence, heard: Tensor, sources: int) -> Directions:

@@ -1,6 +1,7 @@
 """Running a localizer over a recording: as a whole, and window by window."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Protocol
 
 import torch
@@ -11,9 +12,11 @@ from tdenet.heads.sphere import Directions, Grid
 from tdenet.heads.votes import Votes
 from tdenet.inference.framing import Framer
 from tdenet.inference.recording import Recording
-from tdenet.localize.listening import Total, amplitudes, checked_pieces
+from tdenet.localize.listening import Total, checked_pieces
 from tdenet.localize.results import DirectionFrame, DirectionResult, Source
+from tdenet.localize.wiring import Wiring, amplitudes
 from tdenet.ops.angles import angles_deg
+from tdenet.scores import Search
 
 _VOTE_S = 0.064  # Short enough for one of several talkers to rule most frames.
 _BATCH_SAMPLES = 1 << 18
@@ -23,13 +26,11 @@ class Localizer(Protocol):
     """From multichannel audio to directions, in the two steps that an estimator has."""
 
     grid: Grid
-    max_delay: float
+    search: Search
+    highest_frequency: float
     blind_spots: list[str]
     knows: tuple[bool, bool]
     """Whether it can tell the azimuth, and the elevation."""
-
-    def inspect(self, audio: Tensor) -> tuple[Tensor, list[str]]:
-        """The sign that puts the polarity of each of `(channels, time)` right, and warnings."""
 
     def gather(self, audio: Tensor) -> Evidence:
         """Sum up `(batch, channels, time)`."""
@@ -49,22 +50,22 @@ def follow(
     rate, votes = recording.rate, Votes(localizer.grid)
     total = Total(localizer.gather if sources == 1 else lambda audio: (audio.new_ones(()),))
     framer = Framer(round(window * rate), round((hop or window) * rate)) if window else None
-    signs, warnings, frames, samples = None, list(localizer.blind_spots), list[DirectionFrame](), 0
-    for piece in checked_pieces(recording, localizer.max_delay):
-        piece = piece.to(localizer.grid.points.device)
-        if signs is None and amplitudes(piece).count_nonzero() > 1:
-            signs, found = localizer.inspect(piece)
-            warnings += found
-        piece, samples = piece if signs is None else piece * signs, samples + piece.shape[-1]
+    wiring, frames, samples = (
+        Wiring(localizer.search, localizer.highest_frequency),
+        list[DirectionFrame](),
+        0,
+    )
+    for piece in checked_pieces(recording, localizer.search.max_delay):
+        piece, samples = wiring(piece.to(localizer.grid.points.device)), samples + piece.shape[-1]
         total.add(piece)
         if sources > 1:
             _vote(localizer, piece, rate, sources, votes)
         if framer and (windows := framer.push(piece)) is not None:
             for found_sources in _each(localizer, windows, rate, sources):
                 centre = len(frames) * framer.hop + framer.length / 2
-                frames.append(DirectionFrame(centre / rate, found_sources))
+                frames.append(DirectionFrame(centre / rate, _capped(found_sources, wiring.ceiling)))
 
-    warnings += total.warnings()
+    warnings = localizer.blind_spots + wiring.warnings + total.warnings()
     whole, picture = tuple[Source, ...](), None
     if total.evidence:
         directions = (
@@ -72,7 +73,7 @@ def follow(
             if sources > 1
             else _row(localizer.conclude(total.evidence, total.heard, 1), 0)
         )
-        whole = _sources(localizer, directions)
+        whole = _capped(_sources(localizer, directions), wiring.ceiling)
         picture = (
             torch.stack([*angles_deg(localizer.grid.points), directions.log_probs], dim=1)
             .cpu()
@@ -95,7 +96,7 @@ def _batches(
 
 
 def _vote(localizer: Localizer, audio: Tensor, rate: float, sources: int, votes: Votes) -> None:
-    length = min(round(max(_VOTE_S, 8 * localizer.max_delay) * rate), audio.shape[-1])
+    length = min(round(max(_VOTE_S, 8 * localizer.search.max_delay) * rate), audio.shape[-1])
     frames = audio.unfold(-1, length, length // 2).transpose(0, 1)
     for directions, is_heard in _batches(localizer, frames, sources):
         votes.add(directions, is_heard.float())
@@ -112,6 +113,10 @@ def _each(
     for window in windows:
         _vote(localizer, window, rate, sources, votes := Votes(localizer.grid))
         yield _sources(localizer, votes.count(sources))
+
+
+def _capped(sources: tuple[Source, ...], ceiling: float) -> tuple[Source, ...]:
+    return tuple(replace(source, confidence=source.confidence * ceiling) for source in sources)
 
 
 def _row(directions: Directions, row: int) -> Directions:

@@ -8,14 +8,9 @@ from torch import Tensor
 from tdenet.estimators.base import Evidence
 from tdenet.inference.recording import Recording, cut_pieces
 from tdenet.inference.stream import MIN_DURATION
+from tdenet.localize.wiring import amplitudes
 
 _PIECE_S, _MAX_PIECE_SAMPLES = 8, 1 << 22
-
-
-def amplitudes(audio: Tensor) -> Tensor:
-    """`(..., channels)`: the mean deviation of each channel of `(..., channels, time)`."""
-    varies = audio.amax(-1) > audio.amin(-1)
-    return (audio - audio.mean(-1, keepdim=True)).abs().mean(-1) * varies
 
 
 def piece_length(rate: float, channels: int, max_delay: float) -> int:

@@ -1,7 +1,6 @@
 """Delay scores for every pair of an array."""
 
 import math
-from collections.abc import Iterable
 
 import torch
 from torch import Tensor, nn
@@ -9,14 +8,11 @@ from torch import Tensor, nn
 from tdenet.errors import TdenetError
 from tdenet.estimators.base import Estimator, Evidence
 from tdenet.heads.steering import ArrayHead
-from tdenet.inference.cues import Cues, gather_cues
 from tdenet.ops.correlation import Band
-from tdenet.ops.spectra import normalize
-from tdenet.scores import DelayScores, Search
+from tdenet.scores import DelayScores, Search, check_finite
 
 _BATCH_SAMPLES = 1 << 18
 _MAX_LAGS = 1 << 25
-_MAX_UNHEARD_SHARE = 0.9
 
 
 class PairScorer(nn.Module):
@@ -58,30 +54,8 @@ class PairScorer(nn.Module):
     def score(self, evidence: Evidence, heard: Tensor) -> DelayScores:
         """Scores `(batch, pairs, lags)`. A pair that is not all `heard` gets flat ones."""
         scores = self.estimator.score(evidence, self.search)
+        check_finite(scores)
         log_probs = scores.log_probs.unflatten(0, (len(heard), -1))
         is_deaf = ~heard[:, self.pairs].all(-1, keepdim=True)
         flat = -math.log(log_probs.shape[-1])
         return DelayScores(log_probs.masked_fill(is_deaf, flat), scores.step / self._slowing)
-
-    def inspect(self, audio: Tensor) -> tuple[Tensor, list[str]]:
-        """The sign `(microphones, 1)` that puts each channel's polarity right, and warnings."""
-        channels = normalize(audio[:, : _BATCH_SAMPLES // 4])
-        leader = int(channels.abs().amax(-1).gt(0).int().argmax())
-        pairs = torch.stack([channels[leader].expand_as(channels), channels], dim=1)
-        cues = Cues(gather_cues(pairs, self.search), self.search)
-        inverted = cues.inverted if cues.inverted.float().mean() <= 0.5 else ~cues.inverted
-        warnings = [
-            f"channel {c} has inverted polarity, which is allowed for" for c in _where(inverted)
-        ]
-        if cues.identical.all():
-            warnings.append("all channels are identical, so every delay is 0")
-        highest = self.estimator.highest_frequency()
-        if cues.share_above(highest)[leader] > _MAX_UNHEARD_SHARE:
-            warnings.append(
-                f"the sound lies above {highest:g} Hz, where this method is deaf; give its band"
-            )
-        return 1 - 2 * inverted[:, None].to(audio), warnings
-
-
-def _where(chosen: Tensor) -> Iterable[int]:
-    return chosen.nonzero().flatten().tolist()

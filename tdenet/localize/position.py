@@ -1,5 +1,6 @@
 """The one call from recordings to the position of a source."""
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -13,11 +14,12 @@ from tdenet.heads.position import Position, PositionHead
 from tdenet.inference.recording import Audio, device_of, files_of, open_recording
 from tdenet.io.faces import Face
 from tdenet.io.geometry import Mics, read_positions
-from tdenet.localize.listening import Total, amplitudes, checked_pieces
+from tdenet.localize.listening import Total, checked_pieces
 from tdenet.localize.pairs import PairScorer
 from tdenet.localize.results import rounded
+from tdenet.localize.wiring import Wiring
 from tdenet.ops.correlation import Band
-from tdenet.scores import DelayScores
+from tdenet.scores import DelayScores, stands_out
 
 WIDE_METHOD = "gcc-phat"
 """The default for microphones that are metres apart, which no shipped network was trained on."""
@@ -72,25 +74,23 @@ def locate_source(
     `dims` and `reach` are those of `PositionHead`, and the rest those of `estimate_direction`.
     """
     positions = read_positions(mics, files_of(audio))
-    head = PositionHead(positions, speed=speed_of_sound(temperature_c), reach=reach, dims=dims)
-    estimator = load_estimator(method, face=face)
+    make_head = functools.partial(PositionHead, speed=speed_of_sound(temperature_c), reach=reach)
+    head, estimator = make_head(positions, dims=dims), load_estimator(method, face=face)
     device = device or device_of(audio, estimator)
     with open_recording(audio, rate) as recording:
         recording = recording.of_array(positions, channels)
         scorer = PairScorer(estimator, head.to(device), recording.rate, band).to(device)
-        total, signs, warnings = Total(scorer.gather), None, list[str]()
+        total, wiring = Total(scorer.gather), Wiring(scorer.search, estimator.highest_frequency())
         for piece in checked_pieces(recording, head.max_delay):
-            piece = piece.to(device)
-            if signs is None and amplitudes(piece).count_nonzero() > 1:
-                signs, warnings = scorer.inspect(piece)
-            total.add(piece if signs is None else piece * signs)
-    warnings += total.warnings()
-    if total.heard.sum() < 3 or not total.evidence:
-        return PositionResult(
-            None, None, positions, (*warnings, "a position needs sound in 3 channels")
-        )
+            total.add(wiring(piece.to(device)))
+    warnings, heard = wiring.warnings + total.warnings(), total.heard[0]
+    if heard.sum() <= (dims or 2) or not total.evidence:
+        return PositionResult(None, None, positions, (*warnings, "too few channels hold sound"))
     scores = scorer.score(total.evidence, total.heard)
-    scores = DelayScores(scores.log_probs[0], scores.step)
+    scores = DelayScores(scores.log_probs[0, heard[head.pairs].all(-1)], scores.step)
+    if stands_out(scores).sum() < 2:
+        return PositionResult(None, None, positions, (*warnings, "the channels share no sound"))
+    head = make_head(positions[heard.cpu().numpy()], dims=dims).to(device)
     found: Position = head(scores)
     warnings += _doubts(head, found)
     picture = _map(head, scores, found)
@@ -107,7 +107,7 @@ def _doubts(head: PositionHead, found: Position) -> list[str]:
         doubts.append("the microphones are in a plane, so the source may be on its other side")
     if len(head.offsets) == found.dims + 1:
         doubts.append("with so few microphones nothing checks the position, and a second may fit")
-    if (agreeing := int(found.agreeing.sum())) < len(head.pairs) / 2:
+    if (agreeing := int(found.agreeing.sum())) <= len(head.pairs) / 2:
         doubts.append(
             f"only {agreeing} of {len(head.pairs)} pairs agree; check the geometry and the band"
         )

@@ -20,8 +20,8 @@ def sample(curve: Tensor, positions: Tensor) -> Tensor:
     """Read `curve` `(..., n)` at `positions` `(..., m)` linearly, held at its ends."""
     last = curve.shape[-1] - 1
     positions = positions.clamp(0, last)
-    below = positions.detach().floor().clamp(max=last - 1)
-    low, high = (curve.gather(-1, below.long() + k) for k in (0, 1))
+    below = positions.detach().long().clamp(0, last - 1)  # NaN stays NaN, and is no bad index.
+    low, high = (curve.gather(-1, below + k) for k in (0, 1))
     return low + (positions - below) * (high - low)
 
 

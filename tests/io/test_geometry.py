@@ -19,6 +19,8 @@ POINTS = np.array([[0.5, -1.25, 0], [2, 0, 0], [-0.125, 3.5, 0]])
         "1\t0.5\t-1.25\t0\n2\t2\t0\t0\n3\t-0.125\t3.5\t0\n",
         'Array of 3 mics, 2026\n\nY (cm),X (cm),note\n-125,50,"a, b"\n0,200,\n350,"-12,5",\n',
         "# x y z\n0.5 -1.25 0\n# moved\n2 0 0\n-0.125 3.5 0\n",
+        "Point,N,E\n1,-1.25,0.5\n2,0,2\n3,3.5,-0.125\n",
+        "id,posX,ymm\n1,0.5,-1250  # left\n2,2,0\n3,-0.125,3500\n",
         "id,Easting,Northing,Elevation\n7,0.5,-1.25,0\n8,2,0,0\n9,-0.125,3.5,0\n",
     ],
 )
@@ -30,7 +32,7 @@ def test_a_geometry_reads_the_same_however_it_was_saved(tmp_path, text):
 def test_rows_are_matched_to_files_by_name(tmp_path):
     text = "file,x,y,z\nold/b.WAV,1,0,0\nold/a.wav,0,1,0\nold/c.wav,0,0,1\nspare.wav,0,0\n"
     (tmp_path / "mics.csv").write_text(text)
-    found = read_positions(tmp_path / "mics.csv", ["new/a.flac", "new/b.wav", "new/c.wav"])
+    found = read_positions(tmp_path / "mics.csv", ["new/a.flac", "new/b.wav", "new/c_0601.wav"])
     assert found.tolist() == [[0, 1, 0], [1, 0, 0], [0, 0, 1]]
 
 
@@ -42,7 +44,11 @@ def test_rows_are_matched_to_files_by_name(tmp_path):
         ("x,y\n0,5,1,5\n2,5,0,5\n", "decimal comma"),
         ("x,y,z\n1,2,3\n4,,6\n", "line 3: y must be a plain number"),
         ("lat,lon\n40.1,-80.2\n40.2,-80.1\n", "latitude and longitude"),
-        ("x,y,z\n1,2,3\n", "needs 2 to 64 microphones"),
+        ("x,y,z\n1,2,3\n", "needs 2 to 64 positions"),
+        ("1,0,0\n2,0.1,0\n3,0,0.1\n", "may be x or a count"),
+        ("azimuth,radius\n0,1\n90,1\n", "name the columns x, y and z"),
+        ("x,0,1,2\ny,0,1,0\n", "transposed"),
+        ("X,Y\n-80.0001,40.0001\n-80.0004,40.0002\n", "not degrees"),
         ("hello\n", "needs a row of x, y"),
     ],
 )

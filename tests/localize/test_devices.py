@@ -70,7 +70,7 @@ def test_mixed_files_that_overlap_in_part_give_clocks_a_layout_and_aligned_copie
 
 def test_recordings_that_start_minutes_apart_and_drift():
     heard = in_turn(MICS[:2], [[-2, 0, 0], [5, 0, 0]] * 70)
-    takes = [heard[0], resample_poly(heard[1, 16_000 * 75 :], 12_501, 12_500)]
+    takes = [-heard[0], resample_poly(heard[1, 16_000 * 75 :], 12_501, 12_500)]
     result = locate_devices(takes, 16_000)
     assert (result.offsets[1], result.drifts[1]) == (
         pytest.approx(75, abs=1e-4),

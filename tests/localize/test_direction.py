@@ -120,3 +120,16 @@ def test_the_command_follows_a_source_and_goes_on_after_a_bad_file(tmp_path, cli
         np.array([(1.25, 20), (3.75, 20), (6.25, -140), (8.75, -140)]), abs=0.5
     )
     assert len(cli("direction", path, *options, "--csv")[1].splitlines()) == 5
+
+
+def test_a_pure_tone_and_a_source_too_many_get_little_confidence():
+    pair, tone = read_positions("pair:0.3"), np.sin(np.pi * np.arange(8000) / 4)
+    assert (
+        estimate_direction(heard_at(pair, far_away(50), sound=tone), 16_000, mics=pair)
+        .sources[0]
+        .confidence
+        < 0.4
+    )
+    audio = heard_at(RING, far_away(10), seconds=8, sound=voice(128_000, np.random.default_rng(0)))
+    first, *others = estimate_direction(audio, 16_000, mics=RING, sources=3).sources
+    assert max(other.confidence for other in others) < 0.2 < 0.9 < first.confidence

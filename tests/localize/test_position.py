@@ -72,3 +72,10 @@ def test_a_high_call_on_a_cold_day_from_a_file_for_each_recorder(tmp_path, cli, 
 
 def test_silence_has_no_position():
     assert locate_source(np.zeros((6, 8000)), 16_000, mics=ROOM).to_dict()["position_m"] is None
+
+
+def test_unrelated_channels_have_no_position_and_a_dead_one_is_left_out():
+    noise = np.random.default_rng(0).normal(size=(5, 16_000))
+    assert locate_source(noise, 16_000, mics=FIELD).position is None
+    audio = heard_at(FIELD, [20, 4, 0], seconds=1) * np.array([[1], [1], [1], [0], [1]])
+    assert locate_source(audio, 16_000, mics=FIELD).position == pytest.approx([20, 4, 0], abs=0.02)

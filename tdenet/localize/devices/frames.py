@@ -12,14 +12,15 @@ from tdenet.heads.extremes import ExtremesHead
 from tdenet.io.progress import track
 from tdenet.localize.devices.clocks import Clock, fine_drift
 from tdenet.localize.devices.tapes import ONSET_RATE, RATE, Tape
+from tdenet.ops.correlation import gcc
 from tdenet.ops.curves import peak
 from tdenet.ops.filters import advance_second
-from tdenet.scores import DelayScores
+from tdenet.scores import DelayScores, check_finite, stands_out
 
 FRAME_S = 0.5
 _RUN_FRAMES, _MAX_RUNS = 10, 60
 _BATCH = 16
-_SURE_NATS, _CLOSE_S = 6.0, 0.008
+_CLOSE_S = 0.008
 
 
 class PairDelays(NamedTuple):
@@ -41,7 +42,9 @@ def frame_scores(estimator: Estimator, pairs: Tensor, max_delay: float) -> Delay
     parts = [
         estimator(batch.to(estimator.device), RATE, max_delay) for batch in pairs.split(_BATCH)
     ]
-    return DelayScores(torch.cat([part.log_probs.cpu() for part in parts]), parts[0].step)
+    scores = DelayScores(torch.cat([part.log_probs.cpu() for part in parts]), parts[0].step)
+    check_finite(scores)
+    return scores
 
 
 def measure_pairs(
@@ -63,10 +66,11 @@ def measure_pairs(
         if not len(rows := (present[:, a] & present[:, b]).nonzero()[:, 0]):
             continue
         cut = [tapes[d].read(int(starts[row, d]), length) for row in rows for d in (a, b)]
-        scores = frame_scores(estimator, pairs := torch.stack(cut).view(-1, 2, length), max_delay)
+        pairs = _in_phase(torch.stack(cut).view(-1, 2, length), max_delay)
+        scores = frame_scores(estimator, pairs, max_delay)
         rounding = roundings[rows, b] - roundings[rows, a]
         found = _closer_look(estimator, pairs, _peak_delays(scores)) + rounding
-        is_sure = scores.log_probs.amax(-1) - scores.log_probs.median(-1).values > _SURE_NATS
+        is_sure = stands_out(scores)
         delays[rows[is_sure], a, b] = found[is_sure]
         drift, errors[a, b] = fine_drift(times[rows[is_sure]], found[is_sure])
 
@@ -89,6 +93,13 @@ def measure_pairs(
         _filled(least, -most),
         _filled(most, -least),
     )
+
+
+def _in_phase(pairs: Tensor, max_delay: float) -> Tensor:
+    """`pairs`, with channel 1 turned over if its microphone is wired the other way round."""
+    _, curves = gcc(pairs[:: max(len(pairs) // 24, 1)], RATE, max_delay)
+    troughs, peaks = curves.aminmax(dim=-1)
+    return pairs * torch.tensor([[1], [-1 if troughs.pow(4).sum() > 2 * peaks.pow(4).sum() else 1]])
 
 
 def _shifted(row: Tensor, steps: int) -> Tensor:

@@ -26,7 +26,7 @@ from tdenet.localize.results import rounded
 from tdenet.ops.layout import distance_matrix
 
 MAX_DEVICES, MAX_DISTANCE = 32, 100.0
-_CLOCK_ERROR_S = 0.02
+_CLOCK_ERROR_S, _LEAST_SPREAD = 0.02, 0.02
 _SURE, _USELESS = 0.04, 0.25  # Uncertainties, as shares of the layout's size.
 
 
@@ -105,7 +105,7 @@ def locate_devices(
         # The rough offset follows one source, and another may be at the other end of the line.
         max_delay = 2 * max_distance / speed + _CLOCK_ERROR_S
         pairs = measure_pairs([tapes[n] for n in clocks], [*clocks.values()], estimator, max_delay)
-    layout, warnings = _solve(pairs, dims, speed)
+    layout, warnings = _solve(pairs, dims, speed, [names[n] for n in clocks])
 
     rows, first = [*clocks], None
     positions, (offsets, drifts) = (
@@ -128,7 +128,9 @@ def locate_devices(
     )
 
 
-def _solve(pairs: PairDelays, dims: int, speed: float) -> tuple[Layout, list[str]]:
+def _solve(
+    pairs: PairDelays, dims: int, speed: float, names: list[str]
+) -> tuple[Layout, list[str]]:
     weights = pairs.drift_errors**-2
     drifts = from_differences(pairs.drifts, weights / weights.nanmean())
     arrivals, times = merge_frames(
@@ -142,14 +144,24 @@ def _solve(pairs: PairDelays, dims: int, speed: float) -> tuple[Layout, list[str
             doubt = f"the sources pin the layout down only to about {fitted.uncertainty:.2f} m"
             return fitted._replace(drifts=fitted.drifts + drifts), [doubt] * (share > _SURE)
 
+    # A short recording cannot tell a small drift from none.
+    drifts = drifts * (drifts.abs() > 2 * pairs.drift_errors.nanmedian(0).values)
     layout = layout_from_extremes(pairs.least, pairs.most, dims, speed)._replace(drifts=drifts)
     cause = (
         f"{len(drifts)} devices are too few to" if len(drifts) <= dims + 1 else "the sources do not"
     )
-    return layout, [
+    warnings = [
         f"{cause} pin the layout down: each distance is a lower bound, which is exact only if "
         "there was a source at both ends of the pair's line"
     ]
+    unmeasured = (~(speed * (pairs.most - pairs.least) > _LEAST_SPREAD)).triu(1).nonzero().tolist()
+    if unmeasured:
+        warnings.append(
+            f"no distance was measured for {len(unmeasured)} of the pairs, such as "
+            f"{' and '.join(names[n] for n in unmeasured[0])}, and theirs are guesses: they share "
+            "under two sources, or lie farther apart than --max-distance-m"
+        )
+    return layout, warnings
 
 
 def _upright(layout: Layout) -> tuple[np.ndarray, np.ndarray]:
