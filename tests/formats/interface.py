@@ -7,6 +7,7 @@ import re
 from pathlib import Path
 
 import typer
+from torch.nn import Module
 
 from tdenet.cli import app
 from tdenet.settings import Configurable
@@ -18,6 +19,8 @@ MODULES = [
     "tdenet.estimators",
     "tdenet.estimators.encoders",
     "tdenet.heads",
+    "tdenet.binaural",
+    "tdenet.harmonics",
     "tdenet.training.losses",
 ]
 
@@ -50,7 +53,7 @@ def _member(name, value):
         yield from _parameters(name, value)
     own = {key for c in value.__mro__ if c.__module__.startswith("tdenet") for key in vars(c)}
     for key in own:
-        if not key.startswith("_") and (key == "forward" or not issubclass(value, Configurable)):
+        if not key.startswith("_") and (key == "forward" or not issubclass(value, Module)):
             member = getattr(value, key)
             yield from _member(f"{name}.{key}", member) if inspect.isroutine(member) else ()
 
