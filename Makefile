@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALLED := $(VENV)/.installed
 
-.PHONY: install demo test lint format
+.PHONY: install demo test lint format tables
 
 install: $(INSTALLED)
 
@@ -27,3 +27,7 @@ lint: install
 format: install
 	$(BIN)/ruff check --fix-only .
 	$(BIN)/ruff format .
+
+# INPUTS is NAME=PATH for each name at the top of docs/results.md.
+tables: install
+	OMP_NUM_THREADS=1 $(BIN)/python -m benchmarks.tables $(INPUTS)

@@ -1,9 +1,11 @@
-"""Trains each network with each loss, on the same batches, for `benchmarks.accuracy` to score."""
+"""Trains each network with each loss, on the same batches, and scores them."""
 
 from pathlib import Path
 
 import typer
 
+from benchmarks.accuracy import HEADER, main_error, score_scenes
+from benchmarks.common import print_table
 from tdenet import train
 
 MODELS = {"stereocrw": "{kind: stereocrw}", "pairnet": "{kind: pairnet}"}
@@ -20,16 +22,23 @@ LOSSES = {
 }
 
 
-def main(data: list[Path], out: Path, steps: int = 800) -> None:
+def main(
+    simulation: Path, rooms: Path, speech: Path, data: Path, out: Path, steps: int = 800
+) -> None:
+    """Trains on DATA into OUT, and tests as `benchmarks.accuracy` does."""
     limits = [
         f"trainer.max_steps={steps}",
         "trainer.calibration_batches=0",
         "trainer.validation_batches=5",
     ]
+    runs = {}
     for model, kind in MODELS.items():
         for loss, changes in LOSSES.items():
             overrides = [f"model={kind}", *changes, *limits]
-            print(train("pairnet", data, out / f"{model}-{loss}", overrides=overrides), flush=True)
+            runs[model, loss] = train("pairnet", data, out / f"{model}-{loss}", overrides=overrides)
+    by_run = zip(runs, *score_scenes(simulation, rooms, speech, [*runs.values()]), strict=False)
+    rows = ([*run, *(f"{main_error(s)[1].value:.2f}" for s in scores)] for run, *scores in by_run)
+    print_table(["network", "loss", *(name.split(",")[0] for name in HEADER[1:])], rows)
 
 
 if __name__ == "__main__":

@@ -8,19 +8,25 @@ from benchmarks.common import print_table
 from tdenet import evaluate
 from tdenet.estimators.loading import BASELINE_METHOD
 from tdenet.evaluation.compare import Score
+from tdenet.evaluation.metrics import Interval
 
 HEADER = ["method", "reverberant, MAE", "noisy, MAE", "distractor, RMSE", "measured rooms, MAE"]
 
 
-def main(simulation: Path, rooms: Path, speech: Path, methods: list[str]) -> None:
-    """SIMULATION comes from `tdenet simulate SPEECH`, and ROOMS holds measured responses."""
+def score_scenes(simulation: Path, rooms: Path, speech: Path, methods: list) -> list[list[Score]]:
+    """For each scene, the scores of `methods` and then of the paper's GCC-PHAT."""
     methods = [*methods, BASELINE_METHOD]
-    scenes = [
+    return [
         evaluate(simulation, methods, rt60s=[0.5]),
         evaluate(simulation, methods, rt60s=[0.1], snrs_db=[0]),
         evaluate(simulation, methods, rt60s=[0.1], snrs_db=[30], lengths=[7680], distractors=[0.5]),
         evaluate(rooms, methods, speech=speech, lengths=[2048]),
     ]
+
+
+def main(simulation: Path, rooms: Path, speech: Path, methods: list[str]) -> None:
+    """SIMULATION comes from `tdenet simulate SPEECH`, and ROOMS holds measured responses."""
+    scenes = score_scenes(simulation, rooms, speech, methods)
     print("Clips:", ", ".join(str(scores[0].clips) for scores in scenes), end="\n\n")
     by_method = list(zip(*scenes, strict=True))
     print_table(HEADER, ([row[0].method, *map(_error, row)] for row in by_method))
@@ -28,11 +34,14 @@ def main(simulation: Path, rooms: Path, speech: Path, methods: list[str]) -> Non
     print_table(header, ([row[0].method, *map(_calibration, row)] for row in by_method))
 
 
-def _error(score: Score) -> str:
+def main_error(score: Score) -> tuple[Interval, Interval]:
+    """The RMSE of a mixture or else the MAE, and its ratio to the baseline's."""
     is_mixture = score.condition.distractor > 0
-    error, ratio = (
-        (score.rmse_ms, score.rmse_ratio) if is_mixture else (score.mae_ms, score.mae_ratio)
-    )
+    return (score.rmse_ms, score.rmse_ratio) if is_mixture else (score.mae_ms, score.mae_ratio)
+
+
+def _error(score: Score) -> str:
+    error, ratio = main_error(score)
     return f"{error.value:.3f} ms, {ratio.value:.2f} ({ratio.low:.2f}–{ratio.high:.2f})"
 
 

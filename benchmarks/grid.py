@@ -38,15 +38,9 @@ def main(sources: list[Path], method: str = "pairnet", places: int = 45) -> None
                 ours, theirs = compare(models, takes, "", Condition(length, snr))
                 errors = ours.mae_ms.value, theirs.mae_ms.value
                 cells.append((errors[0] - errors[1], source.name, rt60, snr, length, *errors))
-    cells.sort(reverse=True)
-    print(f"{sum(cell[0] > 0.01 for cell in cells)} of {len(cells)} cells are over 0.01 ms worse.")
-    print(
-        "Mean MAE: {:.3f} ms against {:.3f} ms.\n".format(*np.mean([c[-2:] for c in cells], axis=0))
-    )
-    rows = (
-        (*cell[1:5], f"{cell[5]:.3f}", f"{cell[6]:.3f}", f"{cell[0]:+.3f}") for cell in cells[:8]
-    )
-    print_table(["source", "RT60", "SNR", "samples", method, "gcc-phat", "difference (ms)"], rows)
+    means = np.mean([cell[-2:] for cell in cells], axis=0)
+    row = [len(cells), *(f"{mean:.3f}" for mean in means), f"{max(cells)[0]:+.3f}"]
+    print_table(["cells", f"{method}, mean MAE (ms)", "gcc-phat", "largest difference"], [row])
 
 
 if __name__ == "__main__":
