@@ -116,8 +116,8 @@ class Fingerprint:
         times, gains = times[inside], self._evidence[0][times[inside] + 2 * SLACK, bins[inside]]
         if not len(times):
             return 0, 0
-        usual = np.quantile(uniform_filter1d(gains, _STRETCH_PEAKS), 0.75)
-        totals = np.cumsum(np.concatenate([[0], gains - usual / 2]))
+        best = uniform_filter1d(gains, _STRETCH_PEAKS).max()
+        totals = np.cumsum(np.concatenate([[0], gains - best / 3]))
         last = max(int((totals - np.minimum.accumulate(totals)).argmax()), 1)
         return int(times[totals[:last].argmin()]), int(times[last - 1])
 
