@@ -26,7 +26,7 @@ Cost = Literal["normalised", "cross-channel", "inverse"]
 _FRAME_S, _MAX_DELAY = 0.046, 1e-3
 _OVERLAP = 4.0  # Neighbouring frames and bins repeat each other about this often.
 _CHANCE_DEVIATIONS = 4.5
-_REGULARISATION = 1e-3
+_REGULARISATION = 1e-2  # Of the mean power of the responses.
 _NOISE_QUANTILE, _SURE, _SATURATION = 0.3, 6.0, 100.0
 _SHARPNESS = 0.1
 _NUDGES_S, _NUDGE_NATS = (0, -8e-6, 8e-6, -16e-6, 16e-6, -24e-6, 24e-6), 3.0
@@ -162,7 +162,7 @@ def _table(left: Tensor, right: Tensor, cost: Cost) -> Tensor:
     """`(4 * bins, directions)`: what multiplies |L|², |R|² and the two parts of R·L*."""
     of_left, of_right = right, left
     if cost == "inverse":
-        floor = _REGULARISATION * (left.abs().square() + right.abs().square()).mean(0) / 2
+        floor = _REGULARISATION * (left.abs().square() + right.abs().square()).mean() / 2
         of_left, of_right = (h.conj() / (h.abs().square() + floor) for h in (left, right))
     elif cost == "normalised":
         size = (left.abs().square() + right.abs().square() + _TINY).rsqrt()
