@@ -78,9 +78,8 @@ def _merge(db: sqlite3.Connection, runs: list[_Run], new: np.ndarray, spans: np.
                 for p in sources
             ]
         )
-        postings = np.sort(
-            postings[spans.searchsorted(postings.astype(np.uint32), "right") % 2 == 1]
-        )
+        postings = postings[spans.searchsorted(postings.astype(np.uint32), "right") % 2 == 1]
+        postings.sort(kind="stable")  # This kind merges what is in order already.
         db.executemany("INSERT INTO postings VALUES (?, ?)", _rows(run, bits, postings))
         count += len(postings)
     db.execute("UPDATE runs SET size = ? WHERE id = ?", [count, run])

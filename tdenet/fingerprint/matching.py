@@ -65,7 +65,9 @@ def threshold(frames: float) -> float:
 
 def nominate(starts: np.ndarray) -> list[int]:
     """The places that most hits agree on. `starts` is where each puts the query, in half frames."""
-    cells, best = np.sort((starts // _CELL).astype(np.uint32)), np.arange(len(starts))
+    from tdenet.ops.kernels import radix_sorted  # numba is slow to import.
+
+    cells, best = radix_sorted((starts // _CELL).astype(np.uint32)), np.arange(len(starts))
     # A hit is backed by those after it within two cells. The bar rises until few are left.
     backers = 1
     while len(best) > 40 * NOMINEES:

@@ -1,4 +1,4 @@
-"""The loops over spectral peaks, which are sequential by nature. `ops.landmarks` wraps them."""
+"""The compiled loops over spectral peaks and their matches, which are sequential by nature."""
 
 import numba
 import numpy as np
@@ -56,3 +56,19 @@ def highest_targets(
             if place < count:
                 row[place] = other
     return targets
+
+
+@numba.njit(cache=True, nogil=True)
+def radix_sorted(values: np.ndarray) -> np.ndarray:
+    """Sorts uint32 in linear time. On some processors, NumPy takes eight times as long."""
+    for shift in (0, 11, 22):
+        places, ordered = np.zeros(2049, np.int64), np.empty_like(values)
+        for value in values:
+            places[(value >> shift & 2047) + 1] += 1
+        places = np.cumsum(places)
+        for value in values:
+            digit = value >> shift & 2047
+            ordered[places[digit]] = value
+            places[digit] += 1
+        values = ordered
+    return values

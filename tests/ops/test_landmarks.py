@@ -1,9 +1,11 @@
 import numpy as np
+import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.ndimage import maximum_filter
 
+from tdenet.ops.kernels import radix_sorted
 from tdenet.ops.landmarks import local_maxima, match_keys, pair_peaks, prune_peaks
 
 
@@ -66,3 +68,9 @@ def test_keys_match_within_the_tolerance():
     assert found == [
         tuple(pair) for pair in ((first[:, None] - second).abs() <= 1).nonzero().tolist()
     ]
+
+
+@pytest.mark.parametrize("count", [0, 1, 5000])
+def test_the_radix_sort_agrees_with_numpy(count):
+    values = np.random.default_rng(0).integers(1 << 32, size=count, dtype=np.uint32)
+    assert np.array_equal(radix_sorted(values), np.sort(values))
