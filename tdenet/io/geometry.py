@@ -4,6 +4,7 @@ import csv
 import logging
 import os
 import re
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path, PureWindowsPath
@@ -31,6 +32,8 @@ _UNITS |= dict.fromkeys(["millimetres", "millimeters"], 1e-3)
 _UNITS |= dict.fromkeys(["centimetres", "centimeters"], 1e-2)
 _DEGREES = {"lat", "latitude", "lon", "long", "longitude"}
 _NUMBER = re.compile(r"[-+−]?(\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?", re.IGNORECASE)
+# A comment, unless it is a spreadsheet's error; or a spreadsheet's last row.
+_NO_DATA = re.compile(r"#(?![A-Z/0]+[!?]$|N/A$)|(?i:total|sum|mean|average):?$")
 _MIN_SPACING, _MIN_APERTURE = 1e-4, 5e-3
 _MAX_ROWS = 10_000
 
@@ -180,7 +183,7 @@ def _split(text: list[tuple[int, str]], separator: str) -> list[_Line]:
 
 
 def _is_data(cells: list[str], header: list[str]) -> bool:
-    return cells != header and not cells[0].startswith("#")
+    return cells != header and not _NO_DATA.match(cells[0])
 
 
 def _header(cells: list[str], path: StrPath) -> dict[int, tuple[int, float]] | None:
@@ -215,7 +218,10 @@ def _numeric(cells: list[str]) -> list[int]:
 
 
 def _without_header(path: StrPath, lines: list[_Line]) -> _Table:
-    numeric = _numeric(lines[0][1])
+    # A column whose first cell is damaged is still a coordinate.
+    counts = Counter(column for _, cells in lines for column in _numeric(cells))
+    usual = (column for column, count in counts.items() if 2 * count >= len(lines))
+    numeric = sorted({*_numeric(lines[0][1]), *usual})
     counted = [cells[numeric[0] : numeric[0] + 1] for _, cells in lines]
     is_counter = any(counted == [[str(n + start)] for n in range(len(lines))] for start in (0, 1))
     if [cells[0].lower() for _, cells in lines] in (["x", "y"], ["x", "y", "z"]):

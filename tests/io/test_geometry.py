@@ -64,3 +64,15 @@ def test_presets_put_channel_0_on_the_left_or_ahead():
     np.testing.assert_allclose(np.diff(read_positions("line:5:0,04")[:, 1]), -0.04)
     with pytest.raises(TdenetError, match="write circle:COUNT:RADIUS"):
         read_positions("circle:0.1")
+
+
+@pytest.mark.parametrize("cell", ["n/a", "", "#DIV/0!", "about 0.1"])
+def test_a_damaged_first_cell_does_not_shift_the_columns(tmp_path, cell):
+    (tmp_path / "mics.csv").write_text(f"{cell},0,0\n-0.1,0.05,0\n0.02,0.125,0.5\n")
+    with pytest.raises(TdenetError, match="line 1"):
+        read_positions(tmp_path / "mics.csv")
+
+
+def test_a_row_of_totals_is_no_microphone(tmp_path):
+    (tmp_path / "mics.csv").write_text("name,x,y\na,0,1\nb,2,1\nTotal,2,2\n")
+    assert read_positions(tmp_path / "mics.csv").tolist() == [[0, 1, 0], [2, 1, 0]]
