@@ -1,20 +1,73 @@
 import re
+import shlex
+import shutil
+import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
+import typer
+
+from benchmarks import tables
+from tdenet.cli import app
+from tdenet.io.arrays import preset
+from tests.signals import delayed_pair, encode, far_away, heard_at, tune, write
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("*/README.md")), *sorted(ROOT.glob("docs/*.md"))]
-EXAMPLES = [
-    pytest.param(code, id=f"{page.name}-{number}")
-    for page in ROOT.glob("docs/*.md")
-    for number, code in enumerate(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
-]
+# Commands that need a corpus, a trained model or a server are parsed, and the rest are run.
+NEEDS_MORE = re.compile(r"data/|checkpoints/|published|[A-Z]{5}|serve|http|export")
 
 
-@pytest.mark.parametrize("code", EXAMPLES)
-def test_an_example_runs(code):
-    exec(code, {"__name__": "example"})
+def blocks(page, language):
+    fenced = re.findall(r"(?ms)^```(\w*)\n(.*?)^```", page.read_text())
+    return [text for name, text in fenced if name == language]
+
+
+def commands(page):
+    lines = "".join(blocks(page, "")).replace("\\\n", " ").splitlines()
+    return [shlex.split(line, comments=True)[1:] for line in lines if line.startswith("tdenet ")]
+
+
+@pytest.fixture(scope="module")
+def inputs(tmp_path_factory):
+    """The files that the examples name."""
+    root, pair, music = (
+        tmp_path_factory.mktemp("examples"),
+        delayed_pair(3e-4, seconds=1),
+        tune(6, 0),
+    )
+    for name in ("talk.wav", "walk.wav"):
+        write(root / name, pair)
+    for name in ("talk.mp4", "video.mp4"):
+        encode(root / name, pair, 16_000, "aac", video=True)
+    for name, count in (("array.flac", 4), ("room.wav", 6), ("duet.wav", 8)):
+        write(root / name, heard_at(preset(f"circle:{count}:0.05"), far_away(30)))
+    np.savetxt(root / "recorders.csv", mics := preset("circle:4:1"), delimiter=",")
+    for number, channel in enumerate(heard_at(mics, [0.3, 0.2, 0], 22_050), 1):
+        write(root / f"r{number}.mp3", channel, 22_050)
+    for name in ("a.wav", "d.wav", "e.wav", "albums/one.flac", "broadcast.mp3"):
+        write(root / name, music)
+    for name in ("b.m4a", "c.mp4", "phone.m4a"):
+        encode(root / name, np.stack([music, music]), 16_000, "aac")
+    shutil.copy(ROOT / "tdenet/io/assets/mit_kemar.sofa", root / "mine.sofa")
+    (root / "scene.yaml").write_text(blocks(ROOT / "docs/spatial.md", "yaml")[0])
+    return root
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
+def test_the_examples_run(page, inputs, tmp_path, monkeypatch, cli):
+    monkeypatch.chdir(shutil.copytree(inputs, tmp_path / "here"))
+    for code in blocks(page, "python"):
+        exec(code, {"__name__": "example"})
+    for words in commands(page):
+        if not NEEDS_MORE.search(" ".join(words)):
+            status, _, errors = cli(*words)
+            assert status == 0, errors
+        command = typer.main.get_command(app)
+        while hasattr(command, "commands"):
+            command = command.commands[words.pop(0)]
+        command.make_context("tdenet", words)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
@@ -24,4 +77,29 @@ def test_links_lead_somewhere(page):
         assert path.exists()
         if anchor:
             headings = re.findall(r"(?m)^#+ (.*)", path.read_text())
-            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+            assert anchor in [re.sub(r"[^\w-]", "", h.lower().replace(" ", "-")) for h in headings]
+
+
+def test_the_headline_figures_are_those_of_the_results():
+    def figures(path):
+        rows = re.findall(r"(?m)^\|[^|]*(\|.*)", path.read_text())
+        return set(re.findall(r"\d+\.\d+", "".join(rows)))
+
+    assert figures(ROOT / "README.md") <= set(re.findall(r"\d+\.\d+", tables.PAGE.read_text()))
+
+
+def test_every_table_of_figures_has_a_command_that_renews_it(tmp_path, monkeypatch):
+    text = tables.PAGE.read_text()
+    assert not re.findall(r"(?m)^\|", tables.BLOCK.sub("", text))
+    for command, _ in tables.BLOCK.findall(text):
+        assert (ROOT / command.split()[1].replace(".", "/")).with_suffix(".py").exists()
+
+    stand_in = tmp_path / "python"
+    stand_in.write_text('#!/bin/sh\necho "a log line"; echo "| $2 |"; echo "| $3 |"')
+    stand_in.chmod(0o755)
+    monkeypatch.setattr(sys, "executable", str(stand_in))
+    (page := tmp_path / "page.md").write_text(text)
+    tables.main(["ROOMS=a b", "SPEECH=c"], only="sides", page=page)
+    before, after = (dict(tables.BLOCK.findall(t)) for t in (text, page.read_text()))
+    changed = [after[command] for command in before if before[command] != after[command]]
+    assert changed == ["\n| benchmarks.sides |\n| a b |\n\n"]
