@@ -41,34 +41,37 @@ def _render(folder: Path, sound: np.ndarray, layout: str, source: dict, room: di
     return np.concatenate([block for block, _ in stream_spatial(file, layout)], axis=1)
 
 
+def _error(folder: Path, sound: np.ndarray, layout: str, azimuth: float, diffuse: float) -> float:
+    feeds = _render(folder, sound, layout, {"azimuth_deg": azimuth, "diffuse": diffuse}, {})
+    if (speakers := _LAYOUTS[layout][0]) is None:
+        result = estimate_direction(feeds, _RATE, hrtf="kemar")
+    else:
+        heard = in_the_open(feeds, speakers, _MICS, _RATE)
+        result = estimate_direction(heard, _RATE, mics=_MICS, method="gcc-phat", band=(100, 1200))
+    return abs((result.sources[0].azimuth_deg - azimuth + 180) % 360 - 180)
+
+
 def main(trials: int = 24) -> None:
-    """A second of noise at random azimuths, with the default reverberation; then clicks."""
+    """A second of noise at random azimuths, dry and with the default reverberation; then clicks."""
     rng, rows = np.random.default_rng(0), []
     with tempfile.TemporaryDirectory() as folder:
-        for layout, (speakers, span) in _LAYOUTS.items():
-            errors = []
-            for azimuth in rng.uniform(-span, span, trials).tolist():
-                feeds = _render(
-                    Path(folder), rng.normal(0, 0.1, _RATE), layout, {"azimuth_deg": azimuth}, {}
-                )
-                if speakers is None:
-                    result = estimate_direction(feeds, _RATE, hrtf="kemar")
-                else:
-                    heard = in_the_open(feeds, speakers, _MICS, _RATE)
-                    result = estimate_direction(
-                        heard, _RATE, mics=_MICS, method="gcc-phat", band=(100, 1200)
-                    )
-                errors.append(abs((result.sources[0].azimuth_deg - azimuth + 180) % 360 - 180))
+        for layout, (_, span) in _LAYOUTS.items():
+            takes = [
+                (rng.normal(0, 0.1, _RATE), a) for a in rng.uniform(-span, span, trials).tolist()
+            ]
+            errors = (
+                [_error(Path(folder), sound, layout, azimuth, diffuse) for sound, azimuth in takes]
+                for diffuse in (0, 0.1)
+            )
+            cells = [f"{np.mean(some):.1f}, {max(some):.1f}" for some in errors]
             misses = []
             for rt60 in (0.2, 0.5, 1.0, 2.0, 5.0):
                 feeds = _render(
                     Path(folder), np.array([0.9]), layout, {"diffuse": 1}, {"rt60_s": rt60}
                 )
                 misses.append(100 * abs(measure_rt60(feeds[0], _RATE, decay_db=30) / rt60 - 1))
-            rows.append(
-                [layout, *(f"{x:.1f}" for x in (np.mean(errors), max(errors), max(misses)))]
-            )
-    print_table(["layout", "mean azimuth error (°)", "worst", "worst RT60 error (%)"], rows)
+            rows.append([layout, *cells, f"{max(misses):.1f}"])
+    print_table(["layout", "dry (°)", "with reverberation (°)", "worst RT60 error (%)"], rows)
 
 
 if __name__ == "__main__":

@@ -14,7 +14,7 @@ from tdenet.io.arrays import MAX_MICROPHONES, preset
 from tdenet.io.atomic import StrPath
 from tdenet.io.geometry import read_positions
 from tdenet.io.sofa import DEFAULT_HEAD
-from tdenet.ops.angles import unit_vectors
+from tdenet.ops.angles import sphere_points, unit_vectors
 from tdenet.ops.panning import Panner
 from tdenet.spatial.lines import DelayLine, crossfade
 
@@ -22,6 +22,7 @@ LAYOUTS = "stereo, 5.1, headphones, ring:COUNT, line:COUNT:SPACING[:DISTANCE], o
 _ANGLES_DEG = {"stereo": (30, -30), "5.1": (30, -30, 0, 110, -110)}  # ITU-R BS.775.
 _LFE = 3
 _LINE_DISTANCE = 2.0
+_DIRECTIONS = 1000
 
 
 class Mixer(Protocol):
@@ -29,6 +30,8 @@ class Mixer(Protocol):
 
     outputs: int
     """Those that carry sources and reverberation."""
+    envelopment: np.ndarray
+    """`(outputs, 1)`: gains, of mean power 1, that make the reverberation come from all around."""
 
     def place(self, source: int, block: np.ndarray, direction: np.ndarray) -> np.ndarray:
         """`(outputs, time)` from `(time,)` and a unit vector."""
@@ -56,13 +59,19 @@ class Loudspeakers:
         self._delays = ((distances.max() - distances) / SPEED_OF_SOUND * rate).round(3)
         self._lines = [DelayLine(delay) for delay in self._delays]
         self._gains: dict[int, np.ndarray] = {}
+        around = [self._pan(point) ** 2 for point in sphere_points(_DIRECTIONS).numpy()]
+        self.envelopment = np.sqrt(self.outputs * np.mean(around, axis=0))
 
-    def place(self, source: int, block: np.ndarray, direction: np.ndarray) -> np.ndarray:
+    def _pan(self, direction: np.ndarray) -> np.ndarray:
         if self._is_frontal:  # What is behind is mirrored to where there are speakers.
             direction = np.array([abs(direction[0]), *direction[1:]])
         speakers, shares = self._panner(direction)
         gains = np.zeros((self.outputs, 1), np.float32)
         gains[speakers, 0] = shares / np.linalg.norm(shares)
+        return gains
+
+    def place(self, source: int, block: np.ndarray, direction: np.ndarray) -> np.ndarray:
+        gains = self._pan(direction)
         old, self._gains[source] = self._gains.get(source, gains), gains
         return crossfade(old, gains, len(block)) * block
 
@@ -77,7 +86,7 @@ class Loudspeakers:
 class Headphones:
     """Filters each source by a head's responses."""
 
-    outputs = 2
+    outputs, envelopment = 2, np.ones((2, 1), np.float32)
 
     def __init__(self, head: Head, rate: float) -> None:
         self._head, self._rate = head, rate

@@ -76,7 +76,7 @@ class Renderer:
         reverberation = self._network(send, self._room.at("rt60_s", time))
         if self._has_radiator:
             return np.concatenate([self._mixer.finish(mix), reverberation])
-        return self._mixer.finish(mix + reverberation)
+        return self._mixer.finish(mix + self._mixer.envelopment * reverberation)
 
 
 def _direction(source: Curves, time: float) -> np.ndarray:

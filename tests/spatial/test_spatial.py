@@ -187,3 +187,9 @@ def test_a_wide_pair_shares_what_is_ahead(tmp_path, angle):
     np.savetxt(tmp_path / "pair.txt", [far_away(angle) / 1e4, far_away(-angle) / 1e4])
     left, right = play(spatial(tmp_path, (NOISE, {"diffuse": 0})), tmp_path / "pair.txt")
     assert left == pytest.approx(right, abs=1e-5)
+
+
+def test_the_reverberation_of_5_1_comes_from_all_around(tmp_path):
+    powers = np.square(play(spatial(tmp_path, (NOISE, {"diffuse": 1})), "5.1")).sum(1)
+    forward = np.cos(np.radians([30, -30, 0, 0, 110, -110])) @ powers / powers.sum()
+    assert abs(forward) < 0.2  # Equal shares would give 0.41.
