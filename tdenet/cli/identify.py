@@ -34,7 +34,7 @@ def identify(
     ):
         records = [play.to_dict() for play in plays]
         best = max(records, key=lambda record: record["score"], default=None)
-        rows = records if scan and records else [best or {}]
+        rows = records if scan and records else [best or {"track": None if as_csv else "no match"}]
         record = {"file": file, "match": best} | ({"plays": records} if scan else {})
         sheet.show(record, ({"file": file, **row} for row in rows))
     raise typer.Exit(int(sheet.has_failed))

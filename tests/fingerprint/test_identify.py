@@ -107,3 +107,9 @@ def test_a_scan_hears_a_short_piece_inside_another_and_a_long_pause(library):
     plays = scan(library, query, RATE)
     assert [play.track.name[0] for play in plays] == list("1311")
     assert [play.start for play in plays] == pytest.approx([0, 10, 14, 32], abs=1.5)
+
+
+def test_the_table_says_no_match_and_csv_leaves_the_track_empty(library, tmp_path, cli):
+    path = write(tmp_path / "stranger.wav", tune(4, 70))
+    assert cli("identify", library.path, path)[1].rstrip().endswith("no match")
+    assert cli("identify", library.path, path, "--csv")[1].rstrip().endswith(",,,")
