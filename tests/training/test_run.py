@@ -26,7 +26,10 @@ def fail_at(monkeypatch, step, error):
     monkeypatch.setattr(DelayModule, "training_step", training_step)
 
 
-@pytest.mark.parametrize("recipe", [name for name in recipes() if not name.startswith("paper-")])
+# The other recipes need faces or a smaller size, and have their own tests.
+@pytest.mark.parametrize(
+    "recipe", [name for name in recipes() if not name.startswith(("paper-", "audio-visual"))]
+)
 def test_every_recipe_trains(recipe, voices, tiny, tmp_path):
     model = load_estimator(train(recipe, voices, tmp_path, overrides=tiny))
     assert model.provenance["steps"] in (3, 6)
