@@ -58,18 +58,17 @@ def group(localizer: PitchLocalizer, partials: Partials) -> Sources:
         :, :, None
     ] ** 4
     slots = orders.long() - 1
-    is_covered = (
-        _best(slots, ((misfit.abs() < _BAND_HZ) * (weight > 0)[:, None, None]).float())[0] > 0
-    )
+    is_covered = _best(slots, ((misfit.abs() < _BAND_HZ) * (weight > 0)[:, None, None]).float()) > 0
     is_allowed = (f0 > 0.97 * low) & (f0 < 1.03 * high)
 
     found = []
     for _ in range(localizer.sources):
-        gains, members = _best(slots, fit * weight[:, None, None])
+        gains = _best(slots, fit * weight[:, None, None])
         scores = _score(gains, is_covered) * (is_allowed & (weight > 0)[..., None])
         score, best = scores.flatten(1).max(-1)
         anchor, order = best // _ANCHOR_ORDERS, best % _ANCHOR_ORDERS
-        members, own_fit = members[rows, anchor, order], fit[rows, anchor, order]
+        own_fit = fit[rows, anchor, order]
+        members = _owners(slots[rows, anchor, order], own_fit * weight)
         belongs = own_fit.gather(1, members) * (gains[rows, anchor, order] > 0)
         belongs = belongs * (belongs > 0.3)
         is_real = (score > 0) & (
@@ -102,24 +101,23 @@ def group(localizer: PitchLocalizer, partials: Partials) -> Sources:
     )
 
 
-def _best(slots: Tensor, gains: Tensor) -> tuple[Tensor, Tensor]:
-    """For each harmonic, the largest of `gains` `(..., partials)` in its slot, and its owner."""
-    tops = gains.new_zeros(*gains.shape[:-1], HARMONICS + 1).scatter_reduce(
-        -1, slots, gains, "amax"
-    )
-    numbers = torch.arange(gains.shape[-1], device=gains.device) * (gains >= tops.gather(-1, slots))
-    owners = torch.zeros_like(tops, dtype=torch.long).scatter_reduce(-1, slots, numbers, "amax")
-    return tops[..., :-1], owners[..., :-1]
+def _best(slots: Tensor, gains: Tensor) -> Tensor:
+    """For each harmonic, the largest of `gains` `(..., partials)` in its slot."""
+    tops = gains.new_zeros(*gains.shape[:-1], HARMONICS + 1)
+    return tops.scatter_reduce_(-1, slots, gains, "amax")[..., :-1]
+
+
+def _owners(slots: Tensor, gains: Tensor) -> Tensor:
+    """For each harmonic, the partial of `(frames, partials)` that `_best` takes."""
+    is_in_slot = slots[:, None] == torch.arange(HARMONICS, device=slots.device)[:, None]
+    return gains[:, None].where(is_in_slot, -1).argmax(-1)
 
 
 def _score(gains: Tensor, is_covered: Tensor) -> Tensor:
     """The best sum of the first harmonics. Each gap has a price, which rules out subharmonics."""
-    price = _MISSING * gains.amax(-1, keepdim=True) * torch.where(is_covered, 0.15, 1.0)
-    return (
-        (gains - (price - gains).clamp(min=0) * (gains < 0.1 * gains.amax(-1, keepdim=True)))
-        .cumsum(-1)
-        .amax(-1)
-    )
+    top = gains.amax(-1, keepdim=True)
+    price = _MISSING * top * torch.where(is_covered, 0.15, 1.0)
+    return (gains - (price - gains).clamp(min=0) * (gains < 0.1 * top)).cumsum(-1).amax(-1)
 
 
 def _sources(

@@ -61,16 +61,18 @@ class Vss(PitchLocalizer):
 
         Also return the sums of the combs, `(batch, frames, bands, steps, pairs)`.
         """
-        frames, (first, second) = self.bank(audio), self.coverage.pairs.T
-        combed = torch.einsum("bsij,ntbmj->ntbsmi", self.combs, frames).flatten(3, 4)
-        count = frames.shape[3]
-        products = (combed @ frames.mH).view(-1, count * count)
-        sums = products.index_select(1, second * count + first).view(
-            *frames.shape[:3], -1, len(first)
-        )
-        return torch.einsum(
-            "ntbsp,bpd->ntbsd", torch.view_as_real(sums).flatten(-2), self.turns
-        ), sums
+        # With the bands first, each product reads the last one's result without a copy.
+        frames, (first, second) = self.bank(audio).movedim(2, 0).contiguous(), self.coverage.pairs.T
+        (bands, batch, length, count, size), steps = frames.shape, self.combs.shape[1]
+        combed = frames.flatten(1, 3) @ self.combs.flatten(1, 2).mT
+        products = combed.view(bands, batch, length, count * steps, size) @ frames.mH
+        places = (
+            second * steps + torch.arange(steps, device=first.device)[:, None]
+        ) * count + first
+        sums = products.view(-1, count * steps * count).index_select(1, places.flatten())
+        space = torch.view_as_real(sums).view(bands, -1, 2 * len(first)) @ self.turns
+        shape = bands, batch, length, steps, -1
+        return space.view(shape).movedim(0, 2), sums.view(shape).movedim(0, 2)
 
     def analyse(self, audio: Tensor) -> Sources:
         scale = audio.abs().amax((1, 2), keepdim=True).clamp(min=1e-30)
