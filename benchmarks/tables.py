@@ -14,7 +14,7 @@ PAGE = Path(__file__).parent.parent / "docs" / "results.md"
 BLOCK = re.compile(
     r"^`python (-m benchmarks\.[^`]+)`\n(.*?)^<!-- end -->$", re.MULTILINE | re.DOTALL
 )
-_NAME = re.compile(r"^[A-Z_]{3,}")
+_NAME = re.compile(r"^[A-Z][A-Z\d]{2,}")
 
 
 def main(inputs: list[str], only: str = "", page: Path = PAGE) -> None:
