@@ -10,6 +10,7 @@ import typer
 import tdenet
 from tdenet.cli import output
 from tdenet.cli.delay_printers import Subject, choose_printer
+from tdenet.cli.sheet import check_plot
 from tdenet.errors import TdenetError
 
 _PLOT_WINDOW = 0.2
@@ -121,15 +122,12 @@ def _check_outputs(
 
     if "-" in files and len(faces) > 1:
         raise TdenetError("standard input can be read once, so it takes one --face")
-    for out in filter(None, (plot, video)):
-        check_output(out, [*files, *filter(None, faces), method])
-    if plot:
-        from tdenet.io.plots import check_plot
-
-        check_plot(plot, len(files) * len(faces))
+    inputs = [*files, *filter(None, faces), method]
+    check_plot(plot, inputs, len(files) * len(faces))
     if video:
         from tdenet.io.video import check_video
 
+        check_output(video, inputs)
         if len(files) > 1 or files == ["-"]:
             raise TdenetError("--video takes one video file")
         check_video(files[0], video)

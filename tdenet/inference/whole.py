@@ -15,7 +15,7 @@ from tdenet.scores import check_finite
 
 _PIECE_S = 16
 _MAX_PIECE_SAMPLES = 1 << 20
-_MAX_UNHEARD_SHARE = 0.9
+MAX_UNHEARD_SHARE = 0.9
 
 
 class _Sums(NamedTuple):
@@ -61,9 +61,9 @@ class WholeRecording:
         level = math.sqrt(math.prod(levels)) * bool(is_heard(pairs))
         loudest = max(level, earlier.level)
         weights = (level / loudest, earlier.level / loudest) if loudest else (1.0, 0.0)
-        cue_sums = _mix(own, earlier.cues, weights)
+        cue_sums = mix_evidence(own, earlier.cues, weights)
         evidence = self._model.gather(piece[None], pairs, Cues(cue_sums, search))
-        return _Sums(cue_sums, _mix(evidence, earlier.evidence, weights), loudest)
+        return _Sums(cue_sums, mix_evidence(evidence, earlier.evidence, weights), loudest)
 
     def _warnings(self, cues: Cues, at_limit: bool) -> list[str]:
         if not cues.heard:
@@ -79,14 +79,15 @@ class WholeRecording:
         if outside := float(cues.outside()):
             warnings.append(f"a stronger peak lies at {1000 * outside:.1f} ms, past {limit}")
         highest = self._model.estimator.highest_frequency()
-        if cues.share_above(highest) > _MAX_UNHEARD_SHARE:
+        if cues.share_above(highest) > MAX_UNHEARD_SHARE:
             warnings.append(
                 f"the sound lies above {highest:g} Hz, where this method is deaf; use gcc-phat"
             )
         return warnings
 
 
-def _mix(new: Evidence, old: Evidence, weights: tuple[float, float]) -> Evidence:
+def mix_evidence(new: Evidence, old: Evidence, weights: tuple[float, float]) -> Evidence:
+    """Their weighted sum. With no weight on `old`, which may then be empty, it is `new`."""
     if not weights[1]:
         return new
     return tuple(weights[0] * a + weights[1] * b for a, b in zip(new, old, strict=True))

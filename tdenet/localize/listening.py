@@ -8,6 +8,7 @@ from torch import Tensor
 from tdenet.estimators.base import Evidence
 from tdenet.inference.recording import Recording, cut_pieces
 from tdenet.inference.stream import MIN_DURATION
+from tdenet.inference.whole import mix_evidence
 from tdenet.localize.wiring import amplitudes
 
 _PIECE_S, _MAX_PIECE_SAMPLES = 8, 1 << 22
@@ -35,9 +36,8 @@ class Total:
             return
         level = float(levels[levels > 0].median())
         loudest = max(level, self._loudest)
-        own = tuple(part * (level / loudest) for part in self._gather(piece[None]))
-        earlier = (part * (self._loudest / loudest) for part in self.evidence)
-        self.evidence = tuple(map(torch.add, own, earlier)) if self.evidence else own
+        weights = level / loudest, self._loudest / loudest
+        self.evidence = mix_evidence(self._gather(piece[None]), self.evidence, weights)
         self._loudest = loudest
 
     def warnings(self) -> list[str]:

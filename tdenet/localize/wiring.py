@@ -4,12 +4,12 @@ import torch
 from torch import Tensor
 
 from tdenet.inference.cues import Cues, gather_cues
+from tdenet.inference.whole import MAX_UNHEARD_SHARE
 from tdenet.ops.spectra import normalize
 from tdenet.scores import Search
 
 _LOOK_SAMPLES = 1 << 15
 _LOUDER = 2.0
-_MAX_UNHEARD_SHARE = 0.9
 
 
 def amplitudes(audio: Tensor) -> Tensor:
@@ -61,7 +61,7 @@ class Wiring:
             self.warnings.append("all channels are identical, so every delay is 0")
         if self.ceiling < 1:
             self.warnings.append("the sound is a pure tone, which fits several delays")
-        if cues.share_above(self._highest)[leader] > _MAX_UNHEARD_SHARE:
+        if cues.share_above(self._highest)[leader] > MAX_UNHEARD_SHARE:
             self.warnings.append(
                 f"this method is deaf above {self._highest:g} Hz, where the sound is; give its band"
             )
