@@ -14,7 +14,7 @@ from torch.utils.data import DataLoader
 
 from benchmarks.common import print_table
 from tdenet.data.batches import Batches, BatchSettings
-from tdenet.data.library import open_library
+from tdenet.data.corpora import open_corpora
 
 _ORIGINALS = 20
 
@@ -43,9 +43,9 @@ def measure(files: int, batches: int) -> tuple[str, ...]:
         os.environ["TDENET_CACHE"] = scratch
         corpus, times = plant(Path(scratch), files), [time.perf_counter()]
         for _ in range(2):
-            library, _ = open_library(corpus, held_out=0.1)
+            corpora, _ = open_corpora(corpus, held_out=0.1)
             times.append(time.perf_counter())
-        dataset = Batches(BatchSettings(), library, seed=0)
+        dataset = Batches(BatchSettings(), corpora, seed=0)
         options = {"sampler": range(batches), "num_workers": 1, "collate_fn": private_megabytes}
         memory = list(DataLoader(dataset, batch_size=None, **options))
         first, again, loading = np.diff([*times, time.perf_counter()])

@@ -9,9 +9,9 @@ from torch import Tensor
 from torch.utils.data import Dataset
 
 from tdenet.data.augment import MARGIN, Augmenter, AugmentSettings
-from tdenet.data.library import Library
+from tdenet.data.corpora import Corpora
 from tdenet.data.rooms import room_bank
-from tdenet.data.scenes import SceneSettings, Stage, cut_moments
+from tdenet.data.scenes import SceneSampler, SceneSettings, cut_moments
 
 _Length = Annotated[int, Field(ge=256, le=160_000)]
 
@@ -57,13 +57,13 @@ class Batch(NamedTuple):
 class Batches(Dataset[Batch]):
     """An endless, numbered supply of batches."""
 
-    def __init__(self, settings: BatchSettings, library: Library, seed: int) -> None:
-        self._settings, self._library, self._seed = settings, library, seed
-        self._stage = Stage(settings, library)
+    def __init__(self, settings: BatchSettings, corpora: Corpora, seed: int) -> None:
+        self._settings, self._corpora, self._seed = settings, corpora, seed
+        self._sampler = SceneSampler(settings, corpora)
 
     def prepare(self) -> None:
         """Simulate the rooms now if they will be needed, so that loader workers share them."""
-        has_mono = self._library.main.has_mono or self._library.sounds or self._settings.lab_signals
+        has_mono = self._corpora.main.has_mono or self._corpora.sounds or self._settings.lab_signals
         if has_mono and self._settings.pairs == "rooms":
             room_bank(self._settings.rooms)
 
@@ -72,7 +72,7 @@ class Batches(Dataset[Batch]):
         length, count = self._draw_size(rng)
         moments = min(settings.moments, max(2 * round(count / 12), 2))
         padded = length + 2 * MARGIN
-        scenes = self._stage.scenes(max(round(count / moments), 2), padded * (moments + 1), rng)
+        scenes = self._sampler.scenes(max(round(count / moments), 2), padded * (moments + 1), rng)
         clips = cut_moments(scenes.samples, moments, padded, rng)
 
         augment = Augmenter(settings.augment, torch.from_numpy(clips), int(rng.integers(1 << 62)))
@@ -87,7 +87,7 @@ class Batches(Dataset[Batch]):
         return length, settings.batch_size * min(settings.reference_length / length, 1)
 
     def _recorded_noise(self, shape: tuple[int, ...], rng: np.random.Generator) -> Tensor | None:
-        if (noise := self._library.noise) is None:
+        if (noise := self._corpora.noise) is None:
             return None
         scenes, moments, channels, length = shape
         excerpts = [noise.excerpt(moments * channels * length, rng) for _ in range(scenes)]

@@ -50,6 +50,10 @@ class Corpus:
         """The sound below `root` in mono: of a corpus with its own split, only the test part."""
         return cls(index(root, downmix=True).part(test=True), downmix=True)
 
+    def downmixed(self) -> "Corpus":
+        """The same files in mono."""
+        return Corpus(self._manifest, downmix=True) if self.has_stereo else self
+
     def excerpt(
         self, length: int, rng: np.random.Generator, span: tuple[float, float] | None = None
     ) -> Samples:

@@ -25,7 +25,7 @@ class Mixtures(Batches):
         """No rooms are needed."""
 
     def __getitem__(self, number: int) -> Batch:
-        settings, people = self._settings, self._library.main
+        settings, people = self._settings, self._corpora.main
         assert isinstance(people, People)
         rng = np.random.default_rng([self._seed, number])
         length, clips = self._draw_size(rng)

@@ -10,7 +10,7 @@ from pydantic import Field
 from scipy import fft
 
 from tdenet.data import RATE
-from tdenet.data.library import Library
+from tdenet.data.corpora import Corpora
 from tdenet.data.manifest import MIN_DURATION_S
 from tdenet.data.ranges import Range, Share, log_uniform
 from tdenet.data.rooms import RESPONSE_LENGTH, RoomSettings, room_bank
@@ -55,18 +55,18 @@ class Scenes(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Stage:
+class SceneSampler:
     """Makes scenes: stereo recordings as they are, and mono ones placed in a room."""
 
     settings: SceneSettings
-    library: Library
+    corpora: Corpora
 
     def scenes(self, count: int, length: int, rng: np.random.Generator) -> Scenes:
         """Draw scenes of at least `length` samples. Transforming them together is faster."""
         length = max(length, int(self.settings.seconds * RATE))
         # The room rings before the scene begins. That lead also absorbs the FFT's wrap-around.
         size = 1536 * fft.next_fast_len(-(-(length + RESPONSE_LENGTH) // 1536), real=True)
-        speed = 1 if self.library.main.has_stereo else rng.choice(_SPEEDS)
+        speed = 1 if self.corpora.main.has_stereo else rng.choice(_SPEEDS)
         sources = [self._source(int(size * speed), rng) for _ in range(count)]
         places = [self._place(source, rng) for source in sources]
         responses, delays, spacings = zip(*places, strict=True)
@@ -84,9 +84,9 @@ class Stage:
         draw = rng.random()
         if draw < self.settings.lab_signals:
             return lab_signal(length, rng)[None]
-        if self.library.sounds and draw < self.settings.lab_signals + self.settings.sounds:
-            return self.library.sounds.excerpt(length, rng)
-        return self.library.main.excerpt(length, rng)
+        if self.corpora.sounds and draw < self.settings.lab_signals + self.settings.sounds:
+            return self.corpora.sounds.excerpt(length, rng)
+        return self.corpora.main.excerpt(length, rng)
 
     def _place(self, source: Samples, rng: np.random.Generator) -> tuple[Samples, float, float]:
         """A response, its delay and its spacing."""

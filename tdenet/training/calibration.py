@@ -11,7 +11,7 @@ from torch.nn import functional as F
 from tdenet.data import RATE
 from tdenet.data.augment import AugmentSettings
 from tdenet.data.batches import Batches, BatchSettings
-from tdenet.data.library import Folders, Library, open_library, open_people
+from tdenet.data.corpora import Corpora, Folders, open_corpora, open_people
 from tdenet.data.mixtures import Mixtures
 from tdenet.data.people import PeopleSettings
 from tdenet.data.ranges import log_uniform
@@ -26,7 +26,7 @@ from tdenet.io.progress import track
 from tdenet.ops.filters import fractional_delay
 from tdenet.ops.spectra import normalize
 from tdenet.scores import DEFAULT_MAX_DELAY, TOLERANCE, Search
-from tdenet.training.faces import cached_freeze, listener
+from tdenet.training.faces import cached_freeze, with_faces
 
 _ROOMS = RoomSettings(count=2000, rt60=(0.06, 0.9), rare_share=0.15, heads=0.2)
 _LENGTHS: dict[int, float] = {512: 1, 1152: 6, 2048: 3, 4096: 2, 7680: 6, 24_000: 2}
@@ -72,19 +72,19 @@ def calibrate(
         freeze = cached_freeze(estimator.faces)
         _, held_out = open_people(data, noise, PeopleSettings(), freeze, held_out=0.1)
     else:
-        _, held_out = open_library(data, sounds, noise, held_out=0.1, downmix=True)
+        _, held_out = open_corpora(data, sounds, noise, held_out=0.1, downmix=True)
     fit_calibration(estimator, held_out, _ROOMS, batches)
     return save_estimator(estimator, out)
 
 
 def fit_calibration(
-    estimator: Estimator, library: Library, rooms: RoomSettings, batches: int
+    estimator: Estimator, corpora: Corpora, rooms: RoomSettings, batches: int
 ) -> None:
     """Fit `estimator.calibration` in place. This reads true delays, and changes no delay."""
     trials = (
-        _mixtures(estimator, library, batches)
+        _mixtures(estimator, corpora, batches)
         if estimator.needs_face
-        else _scenes(estimator, library, rooms, batches)
+        else _scenes(estimator, corpora, rooms, batches)
     )
     outcomes = (_outcome(*trial) for trial in track(trials, "Calibrating", batches))
     features, right = map(torch.cat, zip(*outcomes, strict=True))
@@ -118,15 +118,15 @@ def _outcome(model: DelayModel, clips: Tensor, truth: Tensor) -> tuple[Tensor, T
     return estimates.features.cpu()[error.isfinite()], error[error.isfinite()] <= TOLERANCE
 
 
-def _mixtures(estimator: Estimator, library: Library, count: int) -> Iterator[_Trial]:
-    batches = Mixtures(_MIXTURES, library, seed=2)
+def _mixtures(estimator: Estimator, corpora: Corpora, count: int) -> Iterator[_Trial]:
+    batches = Mixtures(_MIXTURES, corpora, seed=2)
     for batch in map(batches.__getitem__, range(count)):
-        model = DelayModel(listener(estimator, batch), Search(RATE))
+        model = DelayModel(with_faces(estimator, batch), Search(RATE))
         yield model, batch.clips.flatten(0, 1), batch.clip_delays().flatten()
 
 
 def _scenes(
-    estimator: Estimator, library: Library, rooms: RoomSettings, count: int
+    estimator: Estimator, corpora: Corpora, rooms: RoomSettings, count: int
 ) -> Iterator[_Trial]:
     settings = BatchSettings(
         rooms=rooms,
@@ -136,7 +136,7 @@ def _scenes(
         moments=4,
         augment=_AUGMENT,
     )
-    batches, rng = Batches(settings, library, seed=2), np.random.default_rng(0)
+    batches, rng = Batches(settings, corpora, seed=2), np.random.default_rng(0)
     for number in range(count):
         batch = batches[number]
         clips, truth = batch.clips.flatten(0, 1), batch.clip_delays().flatten()

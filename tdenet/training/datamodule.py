@@ -10,7 +10,7 @@ import torch
 from torch.utils.data import DataLoader
 
 from tdenet.data.batches import Batch, Batches
-from tdenet.data.library import Library
+from tdenet.data.corpora import Corpora
 from tdenet.data.mixtures import Mixtures
 from tdenet.data.people import People
 from tdenet.training.recipe import Recipe
@@ -32,7 +32,7 @@ class AudioData(pl.LightningDataModule):
 
     trainer: pl.Trainer
 
-    def __init__(self, recipe: Recipe, training: Library, validation: Library) -> None:
+    def __init__(self, recipe: Recipe, training: Corpora, validation: Corpora) -> None:
         super().__init__()
         self._settings = recipe.trainer
         supply = Mixtures if isinstance(training.main, People) else Batches

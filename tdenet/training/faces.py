@@ -62,7 +62,7 @@ def cached_freeze(encoder: FaceEncoder) -> Callable[[Tensor], Tensor]:
     return freeze
 
 
-def listener(estimator: _E, batch: Batch) -> _E:
+def with_faces(estimator: _E, batch: Batch) -> _E:
     """`estimator`, facing the people of `batch` if it has any."""
     if isinstance(estimator, AudioVisual) and batch.faces is not None:
         return estimator.facing_features(batch.faces.to(estimator.device))

@@ -14,7 +14,7 @@ from tdenet.estimators.learned import LearnedEstimator
 from tdenet.estimators.loading import CHECKPOINT_VERSION
 from tdenet.estimators.model_file import to_bytes
 from tdenet.estimators.onnx_graph import EMBEDDED_MODEL
-from tdenet.training.faces import listener
+from tdenet.training.faces import with_faces
 from tdenet.training.losses import Loss
 from tdenet.training.muon import MuonAdamW
 from tdenet.training.recipe import Recipe
@@ -70,7 +70,7 @@ class DelayModule(pl.LightningModule):
             group["lr"] = settings.lr * warmup * (1 + math.cos(math.pi * progress)) / 2
 
     def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
-        loss: Tensor = self.loss(listener(self.estimator, batch), batch)
+        loss: Tensor = self.loss(with_faces(self.estimator, batch), batch)
         # All ranks must stop together, or the others would wait for this one's gradients.
         if not self.trainer.strategy.reduce_boolean_decision(bool(loss.isfinite())):
             raise diverged(self.global_step)
@@ -90,7 +90,7 @@ class DelayModule(pl.LightningModule):
             self.trainer.should_stop = True
 
     def validation_step(self, batch: Batch, batch_idx: int) -> None:
-        loss = self.loss(listener(self.estimator, batch), batch)
+        loss = self.loss(with_faces(self.estimator, batch), batch)
         self.log("val_loss", loss, batch_size=batch.signs.numel(), sync_dist=True)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:

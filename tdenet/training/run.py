@@ -10,7 +10,7 @@ import pytorch_lightning as pl
 import torch
 from pytorch_lightning.utilities.exceptions import SIGTERMException
 
-from tdenet.data.library import Folders, Library, open_library, open_people
+from tdenet.data.corpora import Corpora, Folders, open_corpora, open_people
 from tdenet.errors import RecipeError, TdenetError
 from tdenet.estimators import (
     AudioVisual,
@@ -67,7 +67,7 @@ def train(
         check_output(out / MODEL_NAME, [method_path(settings.init)])
     torch.manual_seed(settings.seed)
     module = _module(settings, str(recipe))
-    training, validation = _libraries(settings, module.estimator, data, sounds, noise)
+    training, validation = _open_corpora(settings, module.estimator, data, sounds, noise)
     module.estimator.provenance = _provenance(settings, module.estimator, training)
     earlier = earlier_run(out, settings, module.estimator.provenance["audio_fingerprints"])
     with open_trainer(settings, out) as trainer:
@@ -78,12 +78,12 @@ def train(
     return out / MODEL_NAME
 
 
-def _libraries(
+def _open_corpora(
     recipe: Recipe, estimator: Estimator, data: Folders, sounds: Folders, noise: Folders
-) -> tuple[Library, Library]:
+) -> tuple[Corpora, Corpora]:
     share, scenes = recipe.validation_share, recipe.data
     if not isinstance(estimator, AudioVisual):
-        return open_library(
+        return open_corpora(
             data,
             sounds,
             noise,
@@ -107,7 +107,7 @@ def _fit(
         raise SystemExit(128 + signal.SIGTERM) from error
 
 
-def _finish(model: Path, recipe: Recipe, validation: Library, device: torch.device) -> None:
+def _finish(model: Path, recipe: Recipe, validation: Corpora, device: torch.device) -> None:
     """Calibrate the best model, if there is mono audio to place in rooms."""
     if not model.exists():
         raise TdenetError(f"{model.parent}: the run has ended, and its {model.name} is gone")
@@ -149,11 +149,11 @@ def _module(recipe: Recipe, name: str) -> DelayModule:
     return DelayModule(recipe, estimator.train(), loss)
 
 
-def _provenance(recipe: Recipe, estimator: Estimator, library: Library) -> dict[str, Any]:
-    corpora = {part: corpus for part, corpus in vars(library).items() if corpus}
+def _provenance(recipe: Recipe, estimator: Estimator, corpora: Corpora) -> dict[str, Any]:
+    parts = {part: corpus for part, corpus in vars(corpora).items() if corpus}
     return {
         "recipe": recipe.model_dump(mode="json"),
-        "audio_minutes": {part: round(corpus.duration / 60, 1) for part, corpus in corpora.items()},
-        "audio_fingerprints": {part: corpus.fingerprint for part, corpus in corpora.items()},
+        "audio_minutes": {part: round(corpus.duration / 60, 1) for part, corpus in parts.items()},
+        "audio_fingerprints": {part: corpus.fingerprint for part, corpus in parts.items()},
         **({"fine_tuned_from": estimator.provenance} if recipe.init else {}),
     }

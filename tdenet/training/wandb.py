@@ -11,7 +11,7 @@ from pytorch_lightning.loggers import WandbLogger
 from tdenet.data.batches import Batch
 from tdenet.errors import import_extra
 from tdenet.io.atomic import write_text
-from tdenet.training.faces import listener
+from tdenet.training.faces import with_faces
 from tdenet.training.recipe import Recipe
 
 wandb = import_extra("wandb", "wandb")
@@ -44,7 +44,7 @@ class LogAffinities(pl.Callback):
     ) -> None:
         if number or not trainer.is_global_zero:
             return
-        estimator = listener(module.estimator, batch)
+        estimator = with_faces(module.estimator, batch)
         steps = estimator.transitions(estimator.level(batch.clips.flatten(0, 1)), _NODES, 1)
         steps = steps[:: batch.clips.shape[1]][:_PICTURES].exp()
         steps = steps / steps.amax((1, 2), keepdim=True)

@@ -4,7 +4,7 @@ import torch
 
 from tdenet.data.augment import MARGIN, Augmenter, AugmentSettings
 from tdenet.data.batches import Batches, BatchSettings
-from tdenet.data.library import open_library
+from tdenet.data.corpora import open_corpora
 from tdenet.data.scenes import cut_moments
 from tdenet.ops import gcc, peak_delay
 from tests.signals import delayed_pair, write
@@ -14,7 +14,7 @@ CLEAN = {"noise": 0, "mixture": 0}
 
 
 def batches(folder, **settings):
-    return Batches(BatchSettings.parse(settings), open_library(folder, held_out=0.1)[0], seed=0)
+    return Batches(BatchSettings.parse(settings), open_corpora(folder, held_out=0.1)[0], seed=0)
 
 
 def measured(clips):

@@ -12,7 +12,7 @@ from tdenet import (
     load_estimator,
     simulate_speakers,
 )
-from tdenet.data.library import open_people
+from tdenet.data.corpora import open_people
 from tdenet.data.mixtures import Mixtures
 from tdenet.data.people import PeopleSettings
 from tdenet.estimators import Separated
@@ -70,8 +70,8 @@ def test_an_export_takes_the_face_as_a_second_input(guided, people, mixture, tmp
 
 
 def test_each_voice_of_a_mixture_has_the_shift_that_comes_with_its_face(people):
-    library, _ = open_people(people, (), PeopleSettings(), lambda crops: crops, held_out=0.25)
-    batch = Mixtures(load_recipe("audio-visual", ["data.reverb=0"]).data, library, 0)[0]
+    corpora, _ = open_people(people, (), PeopleSettings(), lambda crops: crops, held_out=0.25)
+    batch = Mixtures(load_recipe("audio-visual", ["data.reverb=0"]).data, corpora, 0)[0]
     found = peak_delay(*gcc(batch.clean, 16_000, 2e-3, band=(1000, 7000)))
     torch.testing.assert_close(found, batch.clip_delays(), atol=1e-5, rtol=0)
     spectra = torch.fft.rfft(batch.clean[:, :, 0].flatten(0, 1)).abs()

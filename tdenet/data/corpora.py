@@ -17,15 +17,19 @@ Folders = StrPath | Sequence[StrPath]
 
 
 @dataclass(frozen=True)
-class Library:
+class Corpora:
     """`main` may hold stereo; `sounds` (other sources) and `noise` are mixed down to mono."""
 
     main: Corpus
     sounds: Corpus | None = None
     noise: Corpus | None = None
 
+    def downmixed(self) -> "Corpora":
+        """The same audio in mono, which can be placed in rooms with known delays."""
+        return Corpora(self.main.downmixed(), self.sounds, self.noise)
 
-def open_library(
+
+def open_corpora(
     data: Folders,
     sounds: Folders = (),
     noise: Folders = (),
@@ -33,8 +37,8 @@ def open_library(
     held_out: float,
     downmix: bool = False,
     min_duration: float = MIN_DURATION_S,
-) -> tuple[Library, Library]:
-    """Index the folders; return a library for training and one of the `held_out` share.
+) -> tuple[Corpora, Corpora]:
+    """Index the folders; return the audio for training, and the `held_out` share.
 
     Files that a corpus sets aside for testing are in neither.
     """
@@ -43,7 +47,7 @@ def open_library(
     others, noises = (
         _corpora(folders, held_out, True, min_duration) for folders in (sounds, noise)
     )
-    training, validation = itertools.starmap(Library, itertools.zip_longest(main, others, noises))
+    training, validation = itertools.starmap(Corpora, itertools.zip_longest(main, others, noises))
     return training, validation
 
 
@@ -54,11 +58,11 @@ def open_people(
     freeze: Callable[[Tensor], Tensor],
     *,
     held_out: float,
-) -> tuple[Library, Library]:
-    """Like `open_library`, for voices with faces. Both libraries hold the same people."""
+) -> tuple[Corpora, Corpora]:
+    """Like `open_corpora`, for voices with faces. Both parts hold the same people."""
     people = hold_out(*find_people(_listed(data), settings, freeze), held_out)
     noises = _corpora(noise, held_out, True, MIN_DURATION_S)
-    training, validation = (Library(p, noise=n) for p, n in itertools.zip_longest(people, noises))
+    training, validation = (Corpora(p, noise=n) for p, n in itertools.zip_longest(people, noises))
     return training, validation
 
 
