@@ -1,6 +1,7 @@
 """Folders of audio as a Lightning data module."""
 
 import itertools
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -9,11 +10,30 @@ import pytorch_lightning as pl
 import torch
 from torch.utils.data import DataLoader
 
-from tdenet.data.batches import Batch, Batches
+from tdenet.data.batches import Batch, Batches, BatchSettings
 from tdenet.data.corpora import Corpora
 from tdenet.data.mixtures import Mixtures
 from tdenet.data.people import People
 from tdenet.training.recipe import Recipe
+
+
+def numbered_batches(settings: BatchSettings, corpora: Corpora, seed: int) -> Batches:
+    """The kind of batches that suits the audio: mixtures of people, or scenes."""
+    supply = Mixtures if isinstance(corpora.main, People) else Batches
+    return supply(settings, corpora, seed)
+
+
+def steps_for_epochs(recipe: Recipe, corpora: Corpora, epochs: float) -> int:
+    """The steps that draw `epochs` clips for each file of the main corpus."""
+    odds, clips_a_batch = recipe.data.clip_lengths, 0.0
+    for length in odds:
+        # A batch holds whole scenes, so it can have more or fewer clips than `batch_size`.
+        settings = recipe.data.model_copy(update={"clip_lengths": {length: 1.0}})
+        batch = numbered_batches(settings, corpora, recipe.seed)[0]
+        clips_a_batch += batch.signs.numel() * odds[length] / sum(odds.values())
+    trainer = recipe.trainer
+    clips_a_step = clips_a_batch * trainer.devices * trainer.nodes * trainer.accumulate
+    return math.ceil(epochs * len(corpora.main._manifest) / clips_a_step)
 
 
 @dataclass(frozen=True)
@@ -35,9 +55,8 @@ class AudioData(pl.LightningDataModule):
     def __init__(self, recipe: Recipe, training: Corpora, validation: Corpora) -> None:
         super().__init__()
         self._settings = recipe.trainer
-        supply = Mixtures if isinstance(training.main, People) else Batches
-        self._training = supply(recipe.data, training, recipe.seed)
-        self._validation = supply(recipe.data, validation, recipe.seed + 1)
+        self._training = numbered_batches(recipe.data, training, recipe.seed)
+        self._validation = numbered_batches(recipe.data, validation, recipe.seed + 1)
         self._dealt = self._steps = 0  # The batches and steps before this process began.
 
     def prepare_data(self) -> None:

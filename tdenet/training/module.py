@@ -47,7 +47,7 @@ class DelayModule(pl.LightningModule):
         settings = self.recipe.optimizer
         weights = {name: weight for name, weight in self.named_parameters() if weight.requires_grad}
         options: dict[str, Any] = {"lr": settings.lr, "weight_decay": settings.weight_decay}
-        options |= {"betas": (0.9, 0.98), "foreach": True}
+        options |= {"betas": settings.betas, "foreach": True}
         if not settings.muon:
             return torch.optim.AdamW(weights.values(), **options)
         matrices = [

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
@@ -18,6 +18,9 @@ _PACKAGE = Path(tdenet.__file__).parent
 # A wheel holds the recipes inside the package, and a checkout beside it.
 _SHIPPED = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
 
+_NO_EPOCHS = {"trainer": {"epochs": None}}
+_Decay = Annotated[float, Field(ge=0, lt=1)]
+
 
 class OptimizerSettings(Settings):
     """AdamW, with a short warm-up and then cosine decay."""
@@ -25,7 +28,9 @@ class OptimizerSettings(Settings):
     lr: float = Field(default=3e-3, gt=0)
     weight_decay: float = Field(default=0.02, ge=0)
     warmup: float = Field(default=0.02, ge=0, lt=1)
-    clip_norm: float = Field(default=2.0, gt=0)
+    betas: tuple[_Decay, _Decay] = (0.9, 0.98)
+    clip_norm: float | None = Field(default=2.0, gt=0)
+    """The largest norm of the gradient, or `null` for no clipping."""
     muon: bool = False
     """Step the weight matrices by Muon, which learns more from a short run."""
 
@@ -34,6 +39,9 @@ class TrainerSettings(Settings):
     """When to stop and where to run. The schedule ends with the steps or the minutes."""
 
     max_steps: int = Field(default=10_000, gt=0)
+    epochs: float | None = Field(default=None, gt=0)
+    """If set, it decides `max_steps`. An epoch is one clip for each training file. An override
+    of `max_steps`, or a recipe that extends this one and gives only that, wins."""
     max_minutes: float | None = Field(default=None, gt=0)
     validate_every: int = Field(default=500, gt=0)
     validation_batches: int = Field(default=40, gt=0)
@@ -88,6 +96,15 @@ def recipe_path(name: StrPath, folder: Path = Path()) -> Path:
 def load_recipe(name: StrPath, overrides: Iterable[str] = ()) -> Recipe:
     """Read a recipe, and apply overrides such as `optimizer.lr=1e-3`."""
     values = _read(recipe_path(name), seen=())
+    try:
+        return override_recipe(values, overrides)
+    except TdenetError as error:
+        raise RecipeError(f"{name}: {error}") from error
+
+
+def override_recipe(values: dict[str, Any], overrides: Iterable[str]) -> Recipe:
+    """The recipe that `values` describe after the overrides."""
+    sets_steps = False
     for override in overrides:
         keys, equals, text = override.partition("=")
         if not equals or not keys:
@@ -96,10 +113,12 @@ def load_recipe(name: StrPath, overrides: Iterable[str] = ()) -> Recipe:
         for key in reversed(keys.strip().split(".")):
             value = {key: value}
         values = _merge(values, value)
-    try:
-        return Recipe.parse(values)
-    except TdenetError as error:
-        raise RecipeError(f"{name}: {error}") from error
+        sets_steps = sets_steps or _gives(value, "max_steps")
+    return Recipe.parse(_merge(values, _NO_EPOCHS) if sets_steps else values)
+
+
+def _gives(values: dict[str, Any], trainer_key: str) -> bool:
+    return isinstance(values.get("trainer"), dict) and trainer_key in values["trainer"]
 
 
 def _read(path: Path, seen: tuple[Path, ...]) -> dict[str, Any]:
@@ -110,7 +129,10 @@ def _read(path: Path, seen: tuple[Path, ...]) -> dict[str, Any]:
         raise RecipeError(f"{path}: a recipe is a YAML mapping of keys to values")
     if (base := values.pop("extends", None)) is None:
         return values
-    return _merge(_read(recipe_path(str(base), path.parent), (*seen, path.resolve())), values)
+    inherited = _read(recipe_path(str(base), path.parent), (*seen, path.resolve()))
+    if _gives(values, "max_steps"):
+        inherited = _merge(inherited, _NO_EPOCHS)
+    return _merge(inherited, values)
 
 
 def _merge(base: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:

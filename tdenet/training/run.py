@@ -23,7 +23,7 @@ from tdenet.estimators.loading import method_path
 from tdenet.io.atomic import StrPath, check_output
 from tdenet.training.calibration import fit_calibration
 from tdenet.training.callbacks import MODEL_NAME
-from tdenet.training.datamodule import AudioData
+from tdenet.training.datamodule import AudioData, steps_for_epochs
 from tdenet.training.faces import cached_freeze, load_face_weights
 from tdenet.training.losses import Loss
 from tdenet.training.module import DelayModule
@@ -68,6 +68,10 @@ def train(
     torch.manual_seed(settings.seed)
     module = _module(settings, str(recipe))
     training, validation = _open_corpora(settings, module.estimator, data, sounds, noise)
+    if epochs := settings.trainer.epochs:
+        steps = {"max_steps": steps_for_epochs(settings, training, epochs)}
+        limits = settings.trainer.model_copy(update=steps)
+        settings = module.recipe = settings.model_copy(update={"trainer": limits})
     module.estimator.provenance = _provenance(settings, module.estimator, training)
     earlier = earlier_run(out, settings, module.estimator.provenance["audio_fingerprints"])
     with open_trainer(settings, out) as trainer:

@@ -71,3 +71,12 @@ def test_the_papers_recipes_hold_its_settings(name, window):
     )
     assert (recipe.data.batch_size, recipe.optimizer.lr) == (48, 1e-4)
     assert list(recipe.data.clip_lengths) == [recipe.data.reference_length] == [window + 49 * 4]
+
+
+def test_steps_that_the_user_gives_win_over_the_recipes_epochs(tmp_path):
+    (tmp_path / "base.yaml").write_text("extends: stereocrw\ntrainer: {epochs: 80}\n")
+    (tmp_path / "mine.yaml").write_text("extends: base.yaml\ntrainer: {max_steps: 7}\n")
+    assert load_recipe(tmp_path / "base.yaml").trainer.epochs == 80
+    overridden = load_recipe(tmp_path / "base.yaml", ["trainer.max_steps=7", "trainer.epochs=2"])
+    for recipe in (overridden, load_recipe(tmp_path / "mine.yaml")):
+        assert (recipe.trainer.max_steps, recipe.trainer.epochs) == (7, None)

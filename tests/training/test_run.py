@@ -143,3 +143,13 @@ def test_a_non_finite_validation_loss_is_an_error(voices, tiny, tmp_path, monkey
 def test_model_settings_are_not_ignored_when_fine_tuning(voices, tiny, tmp_path, change, message):
     with pytest.raises(TdenetError, match=message):
         train("adapt", voices, tmp_path, overrides=[*tiny, f"model.{change}=3"])
+
+
+def test_the_authors_optimiser_runs_for_its_epochs(voices, tiny, tmp_path):
+    overrides = [override for override in tiny if "max_steps" not in override]
+    overrides += ["optimizer.betas=[0.9, 0.999]", "optimizer.clip_norm=null", "trainer.epochs=8"]
+    overrides += ["data.batch_size=3", "data.moments=2", "trainer.accumulate=11"]
+    train("stereocrw", voices, tmp_path, overrides=overrides)
+    checkpoint = read_checkpoint(tmp_path / "last.ckpt")
+    assert checkpoint["global_step"] == 2  # 11 files; a batch is two scenes of two clips.
+    assert tuple(checkpoint["optimizer_states"][0]["param_groups"][0]["betas"]) == (0.9, 0.999)
