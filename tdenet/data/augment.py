@@ -8,12 +8,16 @@ from pydantic import Field
 from torch import Tensor
 
 from tdenet.air import SPEED_OF_SOUND
-from tdenet.data import RATE
+from tdenet.data import RATE, samples_at
 from tdenet.data.ranges import Range, Share, SignedRange
 from tdenet.settings import Settings
 
-MARGIN = 64
-"""Samples that `Augmenter` trims from each end, where shifts and filters wrap around."""
+_MARGIN = 64  # 4 ms, which is also the largest shift.
+
+
+def margin(rate: int = RATE) -> int:
+    """The samples that `Augmenter` trims from each end, where shifts and filters wrap around."""
+    return samples_at(rate, _MARGIN)
 
 
 class AugmentSettings(Settings):
@@ -22,7 +26,10 @@ class AugmentSettings(Settings):
     swap: Share = 0.5
     gain: Range = (0.5, 1.5)
     shift: Share = 1.0
-    max_shift_ms: float = Field(default=1.0, ge=0, le=1000 * MARGIN / RATE)
+    stereo_shift: Share = 0.0
+    """At least this share of the clips that are not in simulated rooms is shifted. A studio mix, or
+    a talker who never moves, has one delay, and a model would learn to answer that."""
+    max_shift_ms: float = Field(default=1.0, ge=0, le=1000 * _MARGIN / RATE)
     shift_step: int = Field(default=0, ge=0)
     """If set, shifts are whole multiples of this many samples."""
     noise: Share = 1.0
@@ -47,40 +54,79 @@ class Augmented(NamedTuple):
 
 
 class Augmenter:
-    """Corrupts one batch `(scenes, moments, 2, time + 2 * MARGIN)`, in the frequency domain."""
+    """Corrupts one batch `(scenes, moments, 2, time + 2 * margin)`, in the frequency domain.
 
-    def __init__(self, settings: AugmentSettings, clips: Tensor, seed: int) -> None:
-        self._settings = settings
+    The clips come out at about unit power. With `keep_level` they keep their own, and are clipped
+    to ±1 as a file would be.
+    """
+
+    def __init__(
+        self,
+        settings: AugmentSettings,
+        clips: Tensor,
+        seed: int,
+        rate: int = RATE,
+        keep_level: bool = False,
+    ) -> None:
+        self._settings, self._rate, self._keep_level = settings, rate, keep_level
         self._clips = clips
         self._generator = torch.Generator().manual_seed(seed)
-        self._frequencies = torch.fft.rfftfreq(clips.shape[-1], 1 / RATE)
+        self._frequencies = torch.fft.rfftfreq(clips.shape[-1], 1 / rate)
 
-    def __call__(self, spacings: Tensor, recorded_noise: Tensor | None = None) -> Augmented:
-        """`spacings` `(scenes,)` is in metres; `recorded_noise` has the shape of the clips."""
+    def __call__(
+        self,
+        spacings: Tensor,
+        recorded_noise: Tensor | None = None,
+        is_stereo: Tensor | None = None,
+        dry: Tensor | None = None,
+    ) -> Augmented:
+        """Corrupt the clips.
+
+        Args:
+            spacings: `(scenes,)`, in metres.
+            recorded_noise: Of the shape of the clips.
+            is_stereo: `(scenes,)`: the scenes to which `stereo_shift` applies.
+            dry: Of the shape of the clips. The clean view is this, shifted and swapped alone.
+        """
         settings = self._settings
         signs = 1 - 2 * self._chance(settings.swap)
-        shifts = self._uniform(-1, 1) * self._chance(settings.shift) * settings.max_shift_ms / 1000
-        if step := settings.shift_step / RATE:
-            shifts = (shifts / step).round() * step
-        clean = torch.fft.rfft(self._clips)
+        shifts = self._shifts(is_stereo)
         band = self._pass_band()
-        clean = _unit_power(clean * band)
+        clean = _unit_power(torch.fft.rfft(self._clips) * band)
         noise = self._noise(spacings, recorded_noise)
         # Half of the time the band limit is the source's, and the noise fills the empty bands.
         noise = _unit_power(noise * torch.lerp(band, torch.ones(()), self._chance(0.5)))
         noise_level = self._chance(settings.noise) * 10 ** (-self._uniform(*settings.snr_db) / 20)
         noisy = clean + noise_level * noise + self._second_source(clean)
 
-        both = torch.stack([noisy, clean]) * self._microphones(shifts)
-        both = torch.fft.irfft(both, self._clips.shape[-1], norm="forward")[..., MARGIN:-MARGIN]
-        noisy, clean = _swap(both, signs < 0)
+        shift_phase = math.pi * self._frequencies * torch.cat([shifts, -shifts], dim=-2)
+        views = torch.stack([noisy, clean]) * self._microphones(shift_phase)
+        if dry is not None:
+            views[1] = _unit_power(torch.fft.rfft(dry) * band) * torch.exp(1j * shift_phase)
+        trim = margin(self._rate)
+        views = torch.fft.irfft(views, self._clips.shape[-1], norm="forward")[..., trim:-trim]
+        if self._keep_level:
+            recorded = self._clips if dry is None else dry
+            level = recorded.square().mean((-2, -1), keepdim=True).sqrt()
+            views = (views * level).clamp(-1, 1)
+        noisy, clean = _swap(views, signs < 0)
         return Augmented(noisy, clean, signs[..., 0, 0], shifts[..., 0, 0])
+
+    def _shifts(self, is_stereo: Tensor | None) -> Tensor:
+        """The delay that is added to each clip, in seconds."""
+        settings = self._settings
+        share = torch.tensor(settings.shift)
+        if is_stereo is not None:
+            share = share.maximum(settings.stereo_shift * is_stereo.view(-1, 1, 1, 1))
+        shifts = self._uniform(-1, 1) * self._chance(share) * settings.max_shift_ms / 1000
+        step = settings.shift_step / self._rate
+        return (shifts / step).round() * step if step else shifts
 
     def _uniform(self, low: float, high: float, channels: int = 1) -> Tensor:
         shape = (*self._clips.shape[:2], channels, 1)
         return low + (high - low) * torch.rand(shape, generator=self._generator)
 
-    def _chance(self, share: float) -> Tensor:
+    def _chance(self, share: float | Tensor) -> Tensor:
         return (self._uniform(0, 1) < share).float()
 
     def _pass_band(self) -> Tensor:
@@ -108,15 +154,15 @@ class Augmenter:
         diffuse = torch.cat([first, second], dim=-2)
         return torch.where(self._chance(self._settings.diffuse) > 0, diffuse, white)
 
-    def _microphones(self, shifts: Tensor) -> Tensor:
-        """Each channel's gain, colour and half of the shift."""
+    def _microphones(self, shift_phase: Tensor) -> Tensor:
+        """Each channel's gain and colour, and the phase of its half of the shift."""
         mismatched = self._chance(self._settings.mismatch)
         octaves = torch.log2(self._frequencies + 100)
         ripple = torch.sin(octaves * self._uniform(0.3, 2, 2) + self._uniform(0, 2 * math.pi, 2))
         gain = self._uniform(*self._settings.gain, 2) * torch.exp(0.3 * mismatched * ripple)
         # Capsules differ in their low-frequency corner, which turns the phase of the bass.
         phase = mismatched * self._uniform(0, 30, 2) / (self._frequencies + 30)
-        phase = phase + math.pi * self._frequencies * torch.cat([shifts, -shifts], dim=-2)
+        phase = phase + shift_phase
         return torch.complex(gain * phase.cos(), gain * phase.sin())
 
     def _second_source(self, clean: Tensor) -> Tensor:

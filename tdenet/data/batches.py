@@ -8,7 +8,7 @@ from pydantic import Field
 from torch import Tensor
 from torch.utils.data import Dataset
 
-from tdenet.data.augment import MARGIN, Augmenter, AugmentSettings
+from tdenet.data.augment import Augmenter, AugmentSettings, margin
 from tdenet.data.corpora import Corpora
 from tdenet.data.rooms import room_bank
 from tdenet.data.scenes import SceneSampler, SceneSettings, cut_moments
@@ -22,7 +22,7 @@ class BatchSettings(SceneSettings):
     clip_lengths: dict[_Length, Annotated[float, Field(gt=0)]] = Field(
         default={1152: 1.0}, min_length=1
     )
-    """Lengths in samples, and the odds that a batch has each."""
+    """Lengths in samples at the estimator's rate, and the odds that a batch has each."""
     batch_size: int = Field(default=64, gt=0)
     """Clips of `reference_length` in a batch. A batch of longer clips holds fewer."""
     reference_length: _Length = 1152
@@ -63,21 +63,34 @@ class Batches(Dataset[Batch]):
 
     def prepare(self) -> None:
         """Simulate the rooms now if they will be needed, so that loader workers share them."""
-        has_mono = self._corpora.main.has_mono or self._corpora.sounds or self._settings.lab_signals
-        if has_mono and self._settings.pairs == "rooms":
-            room_bank(self._settings.rooms)
+        settings, corpora = self._settings, self._corpora
+        has_mono = corpora.main.has_mono or corpora.sounds
+        makes_mono = settings.lab_signals or settings.stereo_in_rooms
+        if settings.pairs == "rooms" and (has_mono or makes_mono):
+            room_bank(settings.rooms, corpora.main.rate)
 
     def __getitem__(self, number: int) -> Batch:
         settings, rng = self._settings, np.random.default_rng([self._seed, number])
         length, count = self._draw_size(rng)
         moments = min(settings.moments, max(2 * round(count / 12), 2))
-        padded = length + 2 * MARGIN
+        padded = length + 2 * margin(self._corpora.main.rate)
         scenes = self._sampler.scenes(max(round(count / moments), 2), padded * (moments + 1), rng)
-        clips = cut_moments(scenes.samples, moments, padded, rng)
+        if scenes.dry is None:
+            clips, dry = torch.from_numpy(cut_moments(scenes.samples, moments, padded, rng)), None
+        else:
+            both = np.concatenate([scenes.samples, scenes.dry], axis=1)
+            clips, dry = torch.from_numpy(cut_moments(both, moments, padded, rng)).chunk(2, dim=2)
 
-        augment = Augmenter(settings.augment, torch.from_numpy(clips), int(rng.integers(1 << 62)))
-        augmented = augment(torch.tensor(scenes.spacings), self._recorded_noise(clips.shape, rng))
-        return Batch(*augmented, torch.from_numpy(scenes.samples), torch.tensor(scenes.delays))
+        delays, spacings = torch.tensor(scenes.delays), torch.tensor(scenes.spacings)
+        augment = self._augmenter(settings.augment, clips, rng)
+        augmented = augment(spacings, self._recorded_noise(clips.shape, rng), delays.isnan(), dry)
+        return Batch(*augmented, torch.from_numpy(scenes.samples), delays)
+
+    def _augmenter(
+        self, settings: AugmentSettings, clips: Tensor, rng: np.random.Generator
+    ) -> Augmenter:
+        corpus, seed = self._corpora.main, int(rng.integers(1 << 62))
+        return Augmenter(settings, clips, seed, corpus.rate, corpus.keep_level)
 
     def _draw_size(self, rng: np.random.Generator) -> tuple[int, float]:
         """The length of a batch's clips, and about how many it holds."""

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from tdenet.data import RATE
 from tdenet.data.corpus import Corpus
 from tdenet.data.manifest import MIN_DURATION_S, Manifest, index
 from tdenet.data.people import PeopleSettings, find_people, hold_out
@@ -37,17 +38,23 @@ def open_corpora(
     held_out: float,
     downmix: bool = False,
     min_duration: float = MIN_DURATION_S,
+    rate: int = RATE,
+    keep_level: bool = False,
 ) -> tuple[Corpora, Corpora]:
     """Index the folders; return the audio for training, and the `held_out` share.
 
-    Files that a corpus sets aside for testing are in neither.
+    Files that a corpus sets aside for testing are in neither. `rate` and `keep_level` are those
+    of `Corpus`.
     """
-    if not (main := _corpora(data, held_out, downmix, min_duration)):
+
+    def split(folders: Folders, mono: bool) -> list[Corpus]:
+        manifests = _split(folders, held_out, mono, min_duration)
+        return [Corpus(m, downmix=mono, rate=rate, keep_level=keep_level) for m in manifests]
+
+    if not (main := split(data, downmix)):
         raise TdenetError("give at least one folder of audio")
-    others, noises = (
-        _corpora(folders, held_out, True, min_duration) for folders in (sounds, noise)
-    )
-    training, validation = itertools.starmap(Corpora, itertools.zip_longest(main, others, noises))
+    parts = itertools.zip_longest(main, split(sounds, True), split(noise, True))
+    training, validation = itertools.starmap(Corpora, parts)
     return training, validation
 
 
@@ -58,10 +65,14 @@ def open_people(
     freeze: Callable[[Tensor], Tensor],
     *,
     held_out: float,
+    rate: int = RATE,
+    keep_level: bool = False,
 ) -> tuple[Corpora, Corpora]:
     """Like `open_corpora`, for voices with faces. Both parts hold the same people."""
     people = hold_out(*find_people(_listed(data), settings, freeze), held_out)
-    noises = _corpora(noise, held_out, True, MIN_DURATION_S)
+    for part in people:
+        part.rate, part.keep_level = rate, keep_level
+    noises = [Corpus(manifest, downmix=True, rate=rate) for manifest in _split(noise, held_out)]
     training, validation = (Corpora(p, noise=n) for p, n in itertools.zip_longest(people, noises))
     return training, validation
 
@@ -70,7 +81,10 @@ def _listed(folders: Folders) -> Sequence[StrPath]:
     return [folders] if isinstance(folders, str | os.PathLike) else folders
 
 
-def _corpora(folders: Folders, held_out: float, mono: bool, min_duration: float) -> list[Corpus]:
+def _split(
+    folders: Folders, held_out: float, mono: bool = True, min_duration: float = MIN_DURATION_S
+) -> list[Manifest]:
+    """The files for training and those for validation; nothing if there are no folders."""
     manifests = [index(root, downmix=mono, min_duration=min_duration) for root in _listed(folders)]
     halves = [manifest.part(test=False).split(held_out) for manifest in manifests]
-    return [Corpus(Manifest.join(side), downmix=mono) for side in zip(*halves, strict=True)]
+    return [Manifest.join(side) for side in zip(*halves, strict=True)]

@@ -3,6 +3,7 @@
 import logging
 import math
 import zlib
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -17,10 +18,20 @@ from tdenet.ops.filters import resample
 
 log = logging.getLogger(__name__)
 
+# Each loader worker has its own cache, so eight of them take 4 GB.
 MAX_CACHED_BYTES = 512 << 20
+# Long enough that few excerpts are lost at the edges, and short enough to decode without a stall.
 _PIECE_S = 30
 _FULL_SCALE = 32767
+# A corpus that is 90 % silence fails so many draws in a row once in 40,000 excerpts.
 _TRIES = 100
+
+
+class _Piece(NamedTuple):
+    """16-bit samples `(channels, time)` at full scale, and the peak that they had in the file."""
+
+    samples: np.ndarray
+    peak: float
 
 
 class Corpus:
@@ -28,21 +39,32 @@ class Corpus:
 
     A corpus that fits in `MAX_CACHED_BYTES` is decoded once, piece by piece as it is needed. From
     a larger one, each excerpt is read by seeking to it, and nothing is kept. Stereo stays stereo
-    unless `downmix` is set; of more channels, the first two are used.
+    unless `downmix` is set. From an array, each excerpt is a random pair of its live channels.
+
+    Excerpts are at `rate` hertz. With `keep_level` they have the file's own level, and otherwise
+    the piece that they come from is at full scale.
     """
 
-    def __init__(self, manifest: Manifest, *, downmix: bool = False) -> None:
+    def __init__(
+        self,
+        manifest: Manifest,
+        *,
+        downmix: bool = False,
+        rate: int = RATE,
+        keep_level: bool = False,
+    ) -> None:
         self._manifest, self._downmix = manifest, downmix
+        self.rate, self.keep_level = rate, keep_level
         self._ends = np.cumsum(manifest.durations)
-        channels = np.minimum(manifest.channels, 1 if downmix else 2)
+        channels = np.ones_like(manifest.channels) if downmix else manifest.channels
         self.duration = float(self._ends[-1])
-        self.has_mono, self.has_stereo = bool((channels == 1).any()), bool((channels == 2).any())
+        self.has_mono, self.has_stereo = bool((channels == 1).any()), bool((channels > 1).any())
         self.fingerprint = zlib.crc32(
             manifest.groups.tobytes() + manifest.durations.round(1).tobytes()
         )
         """Changes with the files' groups and lengths, and not with where the folder is."""
-        self._is_cached = 2 * RATE * (manifest.durations @ channels) <= MAX_CACHED_BYTES
-        self._pieces: dict[tuple[int, int], np.ndarray | None] = {}
+        self._is_cached = 2 * rate * (manifest.durations @ channels) <= MAX_CACHED_BYTES
+        self._pieces: dict[tuple[int, int], _Piece | None] = {}
         self._reported = np.zeros(len(manifest), bool)
 
     @classmethod
@@ -52,7 +74,9 @@ class Corpus:
 
     def downmixed(self) -> "Corpus":
         """The same files in mono."""
-        return Corpus(self._manifest, downmix=True) if self.has_stereo else self
+        if not self.has_stereo:
+            return self
+        return Corpus(self._manifest, downmix=True, rate=self.rate, keep_level=self.keep_level)
 
     def excerpt(
         self, length: int, rng: np.random.Generator, span: tuple[float, float] | None = None
@@ -61,16 +85,22 @@ class Corpus:
 
         `span` keeps to the files between those seconds, with all files laid end to end.
         """
+        draw = self._from_cache if self._is_cached else self._from_file
         for _ in range(_TRIES):
             row = int(np.searchsorted(self._ends[:-1], rng.uniform(*span or (0, self.duration))))
-            part = (self._from_cache if self._is_cached else self._from_file)(row, length, rng)
-            if part is not None and np.count_nonzero(part[:, length // 3 - length :]):
-                excerpt = np.zeros((len(part), length), np.float32)
-                np.multiply(part, np.float32(1 / _FULL_SCALE), out=excerpt[:, -part.shape[1] :])
+            if (piece := draw(row, length, rng)) is None:
+                continue
+            samples = piece.samples
+            if len(samples) > 2:
+                samples = samples[rng.choice(len(samples), 2, replace=False)]
+            if np.count_nonzero(samples[:, length // 3 - length :]):
+                excerpt = np.zeros((len(samples), length), np.float32)
+                scale = np.float32((piece.peak if self.keep_level else 1) / _FULL_SCALE)
+                np.multiply(samples, scale, out=excerpt[:, -samples.shape[1] :])
                 return excerpt
         raise TdenetError(f"found only silence or damage in {_TRIES} excerpts of the audio")
 
-    def _from_cache(self, row: int, length: int, rng: np.random.Generator) -> np.ndarray | None:
+    def _from_cache(self, row: int, length: int, rng: np.random.Generator) -> _Piece | None:
         duration = self._manifest.durations[row]
         pieces = math.ceil(duration / _PIECE_S)
         key = row, int(rng.integers(pieces))
@@ -78,16 +108,17 @@ class Corpus:
             self._pieces[key] = self._read(row, key[1] * duration / pieces, duration / pieces)
         if (piece := self._pieces[key]) is None:
             return None
-        start = rng.integers(max(piece.shape[1] - length, 0) + 1)
-        return piece[:, start : start + length]
+        start = rng.integers(max(piece.samples.shape[1] - length, 0) + 1)
+        return _Piece(piece.samples[:, start : start + length], piece.peak)
 
-    def _from_file(self, row: int, length: int, rng: np.random.Generator) -> np.ndarray | None:
-        start = rng.uniform(0, max(self._manifest.durations[row] - length / RATE, 0))
-        part = self._read(row, start, length / RATE)
-        return None if part is None else part[:, :length]
+    def _from_file(self, row: int, length: int, rng: np.random.Generator) -> _Piece | None:
+        seconds = length / self.rate
+        start = rng.uniform(0, max(self._manifest.durations[row] - seconds, 0))
+        piece = self._read(row, start, seconds)
+        return None if piece is None else _Piece(piece.samples[:, :length], piece.peak)
 
-    def _read(self, row: int, start: float, seconds: float) -> np.ndarray | None:
-        """16-bit samples at full scale, or None if that stretch of the file is damaged."""
+    def _read(self, row: int, start: float, seconds: float) -> _Piece | None:
+        """A stretch of a file, or None if it is damaged."""
         try:
             with AudioReader(self._manifest.path(row)) as reader:
                 samples = reader.read(int(start * reader.rate), math.ceil(seconds * reader.rate))
@@ -96,6 +127,15 @@ class Corpus:
                 log.warning("skipped an excerpt of %s", error)
             self._reported[row] = True
             return None
-        samples = samples[:2].mean(0, keepdims=True) if self._downmix else samples[:2]
-        samples = resample(torch.from_numpy(samples), reader.rate, RATE).numpy()
-        return np.rint(samples / max(np.abs(samples).max(), 1e-30) * _FULL_SCALE).astype(np.int16)
+        samples = _live_channels(samples) if len(samples) > 2 else samples
+        if self._downmix:
+            samples = samples[:2].mean(0, keepdims=True)  # More would be a comb filter.
+        samples = resample(torch.from_numpy(samples), reader.rate, self.rate).numpy()
+        peak = max(float(np.abs(samples).max()), 1e-30)
+        return _Piece(np.rint(samples / peak * _FULL_SCALE).astype(np.int16), peak)
+
+
+def _live_channels(samples: Samples) -> Samples:
+    """An array's channels without the silent ones and the copies, which boards often add."""
+    distinct = {channel.tobytes(): channel for channel in samples if np.ptp(channel)}
+    return np.stack(list(distinct.values())) if distinct else samples[:1]

@@ -4,12 +4,14 @@ import numpy as np
 import torch
 from scipy import fft
 
-from tdenet.data.augment import MARGIN, Augmenter
+from tdenet.data.augment import margin
 from tdenet.data.batches import Batch, Batches
 from tdenet.data.people import People
-from tdenet.data.rooms import RESPONSE_LENGTH
+from tdenet.data.rooms import response_length
 from tdenet.data.scenes import UNKNOWN_SPACING, random_reverb
 
+# The share of mixtures whose second face is of someone who is not heard. More would teach more
+# doubt, and leave fewer clips that teach a voice.
 _STRANGERS = 0.2
 
 
@@ -32,16 +34,21 @@ class Mixtures(Batches):
         speakers = [
             rng.choice(len(people), 2, replace=False) for _ in range(max(round(clips / 2), 1))
         ]
-        voices = self._voices(people, np.ravel(speakers), length + 2 * MARGIN, rng)
+        voices = self._voices(people, np.ravel(speakers), length + 2 * margin(people.rate), rng)
         voices = voices.unflatten(0, (-1, 2))
 
         alone = settings.augment.model_copy(update={"mixture": 0.0})
-        augment = Augmenter(alone, voices, int(rng.integers(1 << 62)))
+        augment = self._augmenter(alone, voices, rng)
         spacings = torch.full((len(voices),), UNKNOWN_SPACING)
         noisy, clean, signs, shifts = augment(spacings, self._recorded_noise(voices.shape, rng))
         levels = rng.uniform(*settings.augment.mixture_level, len(voices))
         levels *= rng.random(len(voices)) < settings.augment.mixture
-        mixture = noisy[:, 0] + torch.from_numpy(levels).float().view(-1, 1, 1) * noisy[:, 1]
+        gains = torch.from_numpy(levels).float().view(-1, 1, 1)
+        if people.keep_level:  # The second voice's level is relative to the first's.
+            first, second = voices.square().mean((-2, -1), keepdim=True).sqrt().unbind(1)
+            mixture = (noisy[:, 0] + gains * first / second * noisy[:, 1]).clamp(-1, 1)
+        else:
+            mixture = noisy[:, 0] + gains * noisy[:, 1]
         if len(people) > 2:
             for row in np.flatnonzero(rng.random(len(speakers)) < _STRANGERS):
                 speakers[row][1] = rng.choice(np.setdiff1d(np.arange(len(people)), speakers[row]))
@@ -55,11 +62,11 @@ class Mixtures(Batches):
     ) -> torch.Tensor:
         """`(speakers, 2, length)`: each voice in both channels, some with reverberation."""
         voices = np.empty((len(speakers), 2, length), np.float32)
-        size = fft.next_fast_len(length + RESPONSE_LENGTH, real=True)
+        size = fft.next_fast_len(length + response_length(people.rate), real=True)
         for voice, person in zip(voices, speakers, strict=True):
             voice[:] = people.speech(person, length, rng)
-            if (response := random_reverb(self._settings, rng))[:, 1:].any():
-                voice[:] = fft.irfft(fft.rfft(voice[0], size) * fft.rfft(response, size), size)[
-                    :, :length
-                ]
+            response = random_reverb(self._settings, people.rate, rng)
+            if response[:, 1:].any():
+                spectra = fft.rfft(voice[0], size) * fft.rfft(response, size)
+                voice[:] = fft.irfft(spectra, size)[:, :length]
         return torch.from_numpy(voices)

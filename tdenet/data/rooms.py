@@ -11,17 +11,17 @@ from scipy import fft
 from scipy.spatial.transform import Rotation
 
 from tdenet.air import SPEED_OF_SOUND
-from tdenet.data import RATE, receivers
+from tdenet.data import RATE, receivers, samples_at
 from tdenet.data.ranges import Range, Share, log_uniform
 from tdenet.io.cache import cache_path, read_cache, write_cache
 from tdenet.io.progress import track
 from tdenet.settings import Settings
 
-RESPONSE_LENGTH = 6_400
+_RESPONSE_LENGTH = 6_400  # 0.4 s, in which the slowest room of the recipes decays by 27 dB.
 _CACHE_VERSION = 1
 _SEED = 0  # Whatever the seed of a run, so that all runs share the cache.
 _FFT_SIZE = 8_192
-_MAX_ORDER = 36
+_MAX_ORDER = 36  # The number of image sources grows with its cube.
 _PLACES_PER_ROOM = 4  # Image sources do not depend on the listener, so one set serves several.
 _EXACT_PATHS = 200  # The earliest paths keep their own direction.
 _LATE_DIRECTIONS = 48  # The others share this many, grouped by angle to the receiver's axis.
@@ -50,13 +50,18 @@ class RoomBank:
     spacings: np.ndarray
 
 
-@lru_cache(maxsize=2)
-def room_bank(settings: RoomSettings) -> RoomBank:
+def response_length(rate: int) -> int:
+    """The samples of a room's response."""
+    return samples_at(rate, _RESPONSE_LENGTH)
+
+
+@lru_cache(maxsize=3)  # Those of training, of the checks and of calibration.
+def room_bank(settings: RoomSettings, rate: int = RATE) -> RoomBank:
     """Load the bank for these settings from the cache, or simulate and cache it."""
-    path = cache_path("rooms", _CACHE_VERSION, f"{settings.model_dump_json()} {_SEED}")
+    path = cache_path("rooms", _CACHE_VERSION, f"{settings.model_dump_json()} {_SEED} {rate}")
     if arrays := read_cache(path):
         return RoomBank(**arrays)
-    places = _random_places(settings, np.random.default_rng(_SEED))
+    places = _random_places(settings, rate, np.random.default_rng(_SEED))
     steps = track(range(settings.count), "Simulating rooms")
     responses, delays, spacings = zip(*(next(places) for _ in steps), strict=True)
     bank = RoomBank(np.stack(responses), np.array(delays, "f4"), np.array(spacings, "f4"))
@@ -65,7 +70,7 @@ def room_bank(settings: RoomSettings) -> RoomBank:
 
 
 def _random_places(
-    settings: RoomSettings, rng: np.random.Generator
+    settings: RoomSettings, rate: int, rng: np.random.Generator
 ) -> Iterator[tuple[np.ndarray, float, float]]:
     while True:
         size = rng.uniform([3, 3, 2.3], [9, 9, 3.6]) * (rng.uniform(1, 2) ** (rng.random() < 0.15))
@@ -74,13 +79,13 @@ def _random_places(
         rt60 = rng.choice([rng.uniform(*settings.rt60), log_uniform(rng, *settings.rt60)])
         images, damping = _image_sources(size, source, rt60, rng)
         for _ in range(_PLACES_PER_ROOM):
-            receiver, spacing = _random_receiver(settings, rng)
+            receiver, spacing = _random_receiver(settings, rate, rng)
             offsets = images - _random_listener(size, source, rng)
             distances = np.linalg.norm(offsets, axis=1)
             turn = Rotation.from_euler("zx", [rng.uniform(0, 2 * np.pi), rng.normal(0, 0.05)])
             directions = turn.apply(offsets / distances[:, None])
-            response, delay = render_paths(receiver, directions, distances, damping)
-            response = _dull(response, rng) if rng.random() < 0.5 else response
+            response, delay = render_paths(receiver, directions, distances, damping, rate)
+            response = _absorb_treble(response, rate, rng) if rng.random() < 0.5 else response
             yield (response / np.linalg.norm(response)).astype(np.float16), delay, spacing
 
 
@@ -121,51 +126,58 @@ def _random_listener(size: np.ndarray, source: np.ndarray, rng: np.random.Genera
 
 
 def _random_receiver(
-    settings: RoomSettings, rng: np.random.Generator
+    settings: RoomSettings, rate: int, rng: np.random.Generator
 ) -> tuple[receivers.Receiver, float]:
     if rng.random() < settings.heads:
         scale = rng.uniform(0.88, 1.15)
-        head = receivers.kemar(scale) if rng.random() < 0.5 else receivers.sphere(0.0875 * scale)
+        is_kemar = rng.random() < 0.5
+        head = receivers.kemar(scale, rate) if is_kemar else receivers.sphere(0.0875 * scale, rate)
         return head, 0.28 * scale  # In a diffuse field a head acts like a wider open pair.
     is_rare = rng.random() < settings.rare_share
     spacing = log_uniform(rng, *(settings.rare_spacing if is_rare else settings.spacing))
     directivity = rng.uniform(0, 0.4) * (rng.random() < 0.1)
-    return receivers.open_pair(spacing, directivity, rng.uniform(0, 1)), spacing
+    return receivers.open_pair(spacing, directivity, rng.uniform(0, 1), rate), spacing
 
 
 def render_paths(
-    receiver: receivers.Receiver, directions: np.ndarray, distances: np.ndarray, gains: np.ndarray
+    receiver: receivers.Receiver,
+    directions: np.ndarray,
+    distances: np.ndarray,
+    gains: np.ndarray,
+    rate: int = RATE,
 ) -> tuple[np.ndarray, float]:
-    """Sum plane waves into a response `(2, RESPONSE_LENGTH)`; also return the first one's delay."""
-    arrivals = np.rint((distances - distances.min()) / SPEED_OF_SOUND * RATE).astype(int)
-    order = np.argsort(distances)[: (arrivals < RESPONSE_LENGTH).sum()]
+    """Sum plane waves into a response `(2, time)`; also return the first one's delay."""
+    length, size, taps = response_length(rate), samples_at(rate, _FFT_SIZE), receivers.taps(rate)
+    arrivals = np.rint((distances - distances.min()) / SPEED_OF_SOUND * rate).astype(int)
+    order = np.argsort(distances)[: (arrivals < length).sum()]
     gains = gains / distances
     early, late = order[:_EXACT_PATHS], order[_EXACT_PATHS:]
 
     def filters(paths: np.ndarray) -> np.ndarray:
         return fft.fftshift(fft.irfft(receiver(directions[paths])), -1).astype(np.float32)
 
-    response = np.zeros((2, _FFT_SIZE), np.float32)
+    response = np.zeros((2, size), np.float32)
     early_filters = filters(early)
-    for path, taps in zip(early, early_filters, strict=True):
-        response[:, arrivals[path] : arrivals[path] + receivers.TAPS] += gains[path] * taps
+    for path, early_filter in zip(early, early_filters, strict=True):
+        response[:, arrivals[path] : arrivals[path] + taps] += gains[path] * early_filter
     if len(late):
         groups = ((directions[late, 1] + 1) * 0.4999 * _LATE_DIRECTIONS).astype(int)
         _, leaders, groups = np.unique(groups, return_index=True, return_inverse=True)
-        slots = groups * _FFT_SIZE + arrivals[late]
-        trains = np.bincount(slots, gains[late], len(leaders) * _FFT_SIZE).astype(np.float32)
-        spectra = fft.rfft(trains.reshape(-1, 1, _FFT_SIZE))
-        response += fft.irfft((spectra * fft.rfft(filters(late[leaders]), _FFT_SIZE)).sum(0))
+        slots = groups * size + arrivals[late]
+        trains = np.bincount(slots, gains[late], len(leaders) * size).astype(np.float32)
+        spectra = fft.rfft(trains.reshape(-1, 1, size))
+        response += fft.irfft((spectra * fft.rfft(filters(late[leaders]), size)).sum(0))
     # All reflections are positive, so they pile up at 0 Hz as they do in no real room.
-    frequencies = fft.rfftfreq(_FFT_SIZE, 1 / RATE)
+    frequencies = fft.rfftfreq(size, 1 / rate)
     response = fft.irfft(fft.rfft(response) * (1j * frequencies / (1j * frequencies + 40)) ** 2)
-    return response[:, :RESPONSE_LENGTH], receivers.direct_delay(early_filters[0])
+    return response[:, :length], receivers.direct_delay(early_filters[0], rate)
 
 
-def _dull(response: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+def _absorb_treble(response: np.ndarray, rate: int, rng: np.random.Generator) -> np.ndarray:
     """Let the treble die sooner than the bass, as air and soft walls make it."""
-    frequencies = fft.rfftfreq(_FFT_SIZE, 1 / RATE)
+    length, size = response.shape[-1], samples_at(rate, _FFT_SIZE)
+    frequencies = fft.rfftfreq(size, 1 / rate)
     low_pass = 1 / (1 + (frequencies / rng.uniform(500, 4000)) ** 2)
-    bass = fft.irfft(fft.rfft(response, _FFT_SIZE) * low_pass)[:, :RESPONSE_LENGTH]
-    time = np.maximum(np.arange(RESPONSE_LENGTH) - receivers.TAPS, 0) / RATE
+    bass = fft.irfft(fft.rfft(response, size) * low_pass)[:, :length]
+    time = np.maximum(np.arange(length) - receivers.taps(rate), 0) / rate
     return bass + (response - bass) * np.exp(-time * rng.uniform(0, 12))

@@ -1,5 +1,7 @@
 """Sounds made from nothing: a formant voice for the demo, and test signals for training."""
 
+import math
+
 import numpy as np
 from scipy import signal
 
@@ -8,8 +10,11 @@ from tdenet.data.ranges import log_uniform
 from tdenet.io.decoder import Samples
 
 
-def voice(length: int, rng: np.random.Generator) -> Samples:
+def voice(length: int, rng: np.random.Generator, rate: int = RATE) -> Samples:
     """Speech-like babble `(length,)`: vowels with gliding pitch, fricatives and pauses."""
+    if rate != RATE:
+        babble = voice(math.ceil(length * RATE / rate) + 1, rng)
+        return _full_scale(signal.resample_poly(babble, rate, RATE)[:length])
     pitch = log_uniform(rng, 90, 240)
     syllables: list[np.ndarray] = []
     while sum(map(len, syllables)) < length:
@@ -39,23 +44,25 @@ def _fricative(rng: np.random.Generator) -> np.ndarray:
     return hiss * signal.windows.tukey(length, 0.4) * rng.uniform(0.1, 0.6)
 
 
-def lab_signal(length: int, rng: np.random.Generator) -> Samples:
+def lab_signal(length: int, rng: np.random.Generator, rate: int = RATE) -> Samples:
     """One of the signals `(length,)` that engineers try first: noise, a sweep, clicks or tones."""
-    time = np.arange(length) / RATE
+    time = np.arange(length) / rate
+    top = rate / RATE  # The highest frequencies below follow the rate.
     kind = rng.choice(["noise", "sweep", "clicks", "tones"], p=[0.55, 0.1, 0.1, 0.25])
     if kind == "sweep":
         period = rng.uniform(0.05, 1.0)
-        sound = signal.chirp(time % period, rng.uniform(50, 7500), period, rng.uniform(50, 7500))
+        start, end = rng.uniform(50, 7500 * top, 2)
+        sound = signal.chirp(time % period, start, period, end)
     elif kind == "clicks":
         sound = 1.0 * (np.arange(length) % int(log_uniform(rng, 100, 2000)) == 0)
     elif kind == "tones":
-        pitches = [log_uniform(rng, 150, 7000) for _ in range(rng.choice([1, 1, 2, 4]))]
+        pitches = [log_uniform(rng, 150, 7000 * top) for _ in range(rng.choice([1, 1, 2, 4]))]
         sound = np.sin(2 * np.pi * np.outer(pitches, time + rng.random())).sum(0)
     else:
-        frequencies = np.fft.rfftfreq(length, 1 / RATE)
+        frequencies = np.fft.rfftfreq(length, 1 / rate)
         colour = (frequencies + 50) ** -rng.choice([0, 0, 0.5, 1])
         if rng.random() < 0.3:
-            octaves = np.log2((frequencies + 1) / log_uniform(rng, 300, 7000))
+            octaves = np.log2((frequencies + 1) / log_uniform(rng, 300, 7000 * top))
             colour *= np.abs(octaves) < rng.uniform(0.2, 1.5)
         sound = np.fft.irfft(np.fft.rfft(rng.normal(size=length)) * colour, length)
     return _full_scale(sound)

@@ -14,6 +14,16 @@ CODECS = {
     "mu-law": ("WAV", "ULAW"),
 }
 
+_RATES = {
+    "mp3": (8_000, 11_025, 12_000, 16_000, 22_050, 24_000, 32_000, 44_100, 48_000),
+    "opus": (8_000, 12_000, 16_000, 24_000, 48_000),
+}
+
+
+def codecs_at(rate: int) -> list[str]:
+    """The codecs that take this sample rate."""
+    return [codec for codec in CODECS if rate in _RATES.get(codec, (rate,))]
+
 
 def transcode(samples: Samples, rate: int, codec: str, compression: float = 0.5) -> Samples:
     """Encode and decode `(channels, time)`; `compression` runs from 0 (best) to 0.9 (smallest)."""

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import torch
 
-from tdenet.data.augment import MARGIN, Augmenter, AugmentSettings
+from tdenet.data.augment import Augmenter, AugmentSettings, margin
 from tdenet.data.batches import Batches, BatchSettings
 from tdenet.data.corpora import open_corpora
 from tdenet.data.scenes import cut_moments
@@ -42,7 +42,7 @@ def test_a_batch_depends_only_on_its_number(voices):
 
 
 def augment(spacing=0.2, **settings):
-    clips = torch.randn(16, 2, 2, 8192 + 2 * MARGIN)
+    clips = torch.randn(16, 2, 2, 8192 + 2 * margin())
     return Augmenter(AugmentSettings.parse(settings), clips, 0)(torch.full((16,), spacing))
 
 

@@ -30,7 +30,7 @@ def test_receivers_obey_geometry_and_woodworths_formula(azimuth):
 
 def test_a_sphere_delays_the_bass_by_3a_over_c_and_doubles_the_treble_on_the_near_side():
     left, right = response(receivers.sphere(0.0875), 90)
-    bass_delay = np.angle(left[1] / right[1]) / (2 * np.pi * receivers.FREQUENCIES[1])
+    bass_delay = np.angle(left[1] / right[1]) / (2 * np.pi * receivers.frequencies()[1])
     assert bass_delay == pytest.approx(3 * 0.0875 / 343, rel=0.03)
     assert abs(left[-2]) == pytest.approx(2, rel=0.05)
 
