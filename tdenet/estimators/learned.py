@@ -39,6 +39,12 @@ class LearnedEstimator(Estimator):
         logits = self.logits(self.observe(pairs, reach), reach)
         return toeplitz(logits[:, :: stride * self.oversample].float()).log_softmax(-1)
 
+    def round_trip(self, views: Tensor, nodes: int, stride: int) -> tuple[Tensor, Tensor]:
+        """The `transitions` from the first of `(3, batch, time)` to the second, and to the last."""
+        steps = torch.stack([views[:2], views[1:]], dim=-2).flatten(0, 1)
+        there, back = self.transitions(steps, nodes, stride).chunk(2)
+        return there, back
+
     def highest_frequency(self) -> float:
         return self.rate / 2
 

@@ -13,7 +13,7 @@ from tdenet.estimators.learned import LearnedEstimator
 from tdenet.ops.curves import histogram, upsample
 from tdenet.settings import Settings
 
-_MAX_SHARPENING = 4.0
+_MAX_SHARPENING = 4.0  # That of 16 reference lengths. Past it, a room's bias outweighs chance.
 
 
 class StereoCRW(LearnedEstimator, kind="stereocrw"):
@@ -43,7 +43,15 @@ class StereoCRW(LearnedEstimator, kind="stereocrw"):
         return super().config() | {"encoder": self.encoder.config()}
 
     def transitions(self, pairs: Tensor, nodes: int, stride: int) -> Tensor:
-        affinity = self.encoder.affinity(*self._encode(pairs, nodes, stride), nodes, stride)
+        return self._step_between(*self._encode(pairs, nodes, stride), nodes, stride)
+
+    def round_trip(self, views: Tensor, nodes: int, stride: int) -> tuple[Tensor, Tensor]:
+        start, middle, end = self._features(views, nodes, stride).chunk(3)
+        there = self._step_between(start, middle, nodes, stride)
+        return there, self._step_between(middle, end, nodes, stride)
+
+    def _step_between(self, first: Tensor, second: Tensor, nodes: int, stride: int) -> Tensor:
+        affinity = self.encoder.affinity(first, second, nodes, stride)
         return (affinity.float() / self.options.temperature).log_softmax(-1)  # Equation 2.
 
     def observe(self, pairs: Tensor, reach: int) -> Evidence:

@@ -1,10 +1,13 @@
 """What StereoCRW needs of an encoder, and the plain way to provide it."""
 
-from collections.abc import Callable
+import contextlib
+import sys
+from collections.abc import Callable, Iterator
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn import functional as F
+from torch.utils.checkpoint import checkpoint
 
 from tdenet.settings import Configurable
 
@@ -38,7 +41,12 @@ class WindowEncoder(Encoder):
     """Embeds each node from the window around it, as the paper does. Subclasses write `embed`."""
 
     _MIN_WINDOW = 256
+    _WINDOW_STEP = 8  # So the paper's 1,220 samples and its code's 1,216 both give its 1,024.
     _GROUP = 32  # Windows at a time at inference, which keeps activations small.
+
+    def training_group(self, length: int) -> int:
+        """The most windows of `length` samples whose activations are held at once in training."""
+        return sys.maxsize
 
     def embed(self, windows: Tensor) -> Tensor:
         """Vectors `(windows, dimensions)` of any length for `(windows, time)`."""
@@ -50,15 +58,56 @@ class WindowEncoder(Encoder):
     def embed_nodes(
         self, embed: Callable[..., Tensor], waves: Tensor, nodes: int, stride: int, *rest: Tensor
     ) -> Tensor:
-        """Unit vectors from `embed`, which gets windows and their waves' rows of `rest`."""
-        waves = F.pad(waves, (0, max(nodes * stride + self._MIN_WINDOW - waves.shape[-1], 0)))
-        windows = waves.unfold(-1, waves.shape[-1] - nodes * stride, stride)[:, :nodes]
+        """Unit vectors from `embed`, which gets windows and their waves' rows of `rest`.
+
+        A training batch that is too large to hold goes in groups of whole waves, each of which is
+        computed again in the backward pass. Batch norm takes its statistics over a group.
+        """
+        windows = self._windows(waves, nodes, stride)
+
+        def embed_rows(rows: Tensor) -> Tensor:
+            wave, node = rows // nodes, rows % nodes
+            return embed(windows[wave, node], *(extra[wave] for extra in rest))
+
         rows = torch.arange(len(waves) * nodes, device=waves.device)
-        groups = [rows] if self.training else rows.split(self._GROUP)
-        vectors = torch.cat(
-            [embed(windows[g // nodes, g % nodes], *(x[g // nodes] for x in rest)) for g in groups]
+        waves_at_once = max(self.training_group(windows.shape[-1]) // nodes, 1)
+        if not self.training:
+            vectors = [embed_rows(group) for group in rows.split(self._GROUP)]
+        elif len(waves) <= waves_at_once:
+            vectors = [embed_rows(rows)]
+        else:
+            groups = rows.view(-1, nodes).tensor_split(-(-len(waves) // waves_at_once))
+            vectors = [self._recomputed(embed_rows, group.flatten()) for group in groups]
+        return F.normalize(torch.cat(vectors).float(), dim=-1).unflatten(0, (-1, nodes))
+
+    def _windows(self, waves: Tensor, nodes: int, stride: int) -> Tensor:
+        """`(batch, nodes, length)`: the longest windows that lie `stride` samples apart."""
+        span = (nodes - 1) * stride
+        waves = F.pad(waves, (0, max(span + self._MIN_WINDOW - waves.shape[-1], 0)))
+        length = (waves.shape[-1] - span) // self._WINDOW_STEP * self._WINDOW_STEP
+        return waves.unfold(-1, length, stride)[:, :nodes]
+
+    def _recomputed(self, function: Callable[[Tensor], Tensor], rows: Tensor) -> Tensor:
+        result: Tensor = checkpoint(
+            function,
+            rows,
+            use_reentrant=False,
+            context_fn=lambda: (contextlib.nullcontext(), self._frozen_statistics()),
         )
-        return F.normalize(vectors.float(), dim=-1).unflatten(0, (-1, nodes))
+        return result
+
+    @contextlib.contextmanager
+    def _frozen_statistics(self) -> Iterator[None]:
+        """Keep a second pass over the same windows out of batch norm's running statistics."""
+        norms = [module for module in self.modules() if isinstance(module, nn.BatchNorm2d)]
+        momenta = [norm.momentum for norm in norms]
+        for norm in norms:
+            norm.momentum = 0.0
+        try:
+            yield
+        finally:
+            for norm, momentum in zip(norms, momenta, strict=True):
+                norm.momentum = momentum
 
     def affinity(self, first: Tensor, second: Tensor, nodes: int, stride: int) -> Tensor:
         return first @ second.mT

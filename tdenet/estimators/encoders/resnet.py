@@ -1,6 +1,7 @@
 """The paper's encoder: a ResNet-9 on one spectrogram for each node. It is meant for GPUs."""
 
 import torch
+from pydantic import Field
 from torch import Tensor, nn
 from torch.nn import functional as F
 
@@ -10,6 +11,9 @@ from tdenet.settings import Settings
 
 _FFT_SIZE = 256
 _FRAMES = 128
+# Frames times width that training holds at once: 24 clips of 49 nodes. That is what each of the
+# authors' two GPUs encodes in a pass, so batch norm sees what theirs does, and it takes about 6 GB.
+_TRAINING_CELLS = 24 * 49 * _FRAMES * 64
 
 
 class ResNet9(WindowEncoder, kind="resnet9"):
@@ -18,6 +22,8 @@ class ResNet9(WindowEncoder, kind="resnet9"):
     class Options(Settings):
         hears_level: bool = False
         """The published weights were trained on audio at its own level."""
+        width: int = Field(default=64, gt=0, le=512)
+        """The channels of the first stage. Each later stage doubles them."""
 
     hop: int | None = None
     """Between frames. By default, a window of any length has 128 of them."""
@@ -26,23 +32,31 @@ class ResNet9(WindowEncoder, kind="resnet9"):
     def __init__(self, **options: object) -> None:
         super().__init__(**options)
         self.hears_level = self.options.hears_level
-        self.conv1 = nn.Conv2d(2, 64, 7, stride=2, padding=3, bias=False)
-        self.bn1 = nn.BatchNorm2d(64)
-        self.layer1 = nn.Sequential(_Block(64, 64, stride=1))
-        self.layer2 = nn.Sequential(_Block(64, 128, stride=2))
-        self.layer3 = nn.Sequential(_Block(128 + self.fused_channels, 256, stride=2))
-        self.layer4 = nn.Sequential(_Block(256, 512, stride=2))
-        self.fc = nn.Linear(512, 128)
+        width = self.options.width
+        self.conv1 = nn.Conv2d(2, width, 7, stride=2, padding=3, bias=False)
+        self.bn1 = nn.BatchNorm2d(width)
+        self.layer1 = nn.Sequential(_Block(width, width, stride=1))
+        self.layer2 = nn.Sequential(_Block(width, 2 * width, stride=2))
+        self.layer3 = nn.Sequential(_Block(2 * width + self.fused_channels, 4 * width, stride=2))
+        self.layer4 = nn.Sequential(_Block(4 * width, 8 * width, stride=2))
+        self.fc = nn.Linear(8 * width, 128)
         for module in self.modules():
             if isinstance(module, nn.Conv2d):
                 nn.init.kaiming_normal_(module.weight, mode="fan_out", nonlinearity="relu")
+
+    def training_group(self, length: int) -> int:
+        frames = length // self._hop(length)
+        return int(_TRAINING_CELLS // (frames * self.options.width))
+
+    def _hop(self, length: int) -> int:
+        return self.hop or max(length // _FRAMES, 1)
 
     def embed(self, windows: Tensor) -> Tensor:
         return self.late(self.early(windows))
 
     def early(self, windows: Tensor) -> Tensor:
         """The maps after the second block."""
-        spectrogram = _spectrogram(windows, self.hop or max(windows.shape[-1] // _FRAMES, 1))
+        spectrogram = _spectrogram(windows, self._hop(windows.shape[-1]))
         x = F.max_pool2d(F.relu(self.bn1(self.conv1(spectrogram))), 3, 2, 1)
         return self.layer2(self.layer1(x))
 

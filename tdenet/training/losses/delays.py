@@ -137,7 +137,10 @@ class Regression(Loss, kind="regression"):
 
 def _labels(batch: Batch) -> Tensor:
     if batch.delays.isnan().any():
-        raise RecipeError("a supervised loss needs mono audio in rooms: stereo has no known delay")
+        raise RecipeError(
+            "a supervised loss needs mono audio in rooms: stereo has no known delay; "
+            "data.downmix=true mixes it down"
+        )
     return batch.clip_delays()
 
 

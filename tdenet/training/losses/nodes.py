@@ -32,13 +32,14 @@ class _NodeLoss(Loss):
 class PaperWalk(_NodeLoss, kind="paper-walk"):
     """Equation 3: from channel 0 to channel 1 and back, within one moment.
 
-    The walk returns to a copy of channel 0 without noise or a second source (appendix A.5).
+    The walk returns to a copy of channel 0 without noise or a second source (appendix A.5), and
+    with `data.dry_clean_view`, without added reverberation.
     """
 
     def forward(self, estimator: LearnedEstimator, batch: Batch) -> Tensor:
-        left, right = batch.clips.unbind(-2)
-        starts, ends = torch.stack([left, right]), torch.stack([right, batch.clean[..., 0, :]])
-        log_a12, log_a21 = self._steps(estimator, starts, ends).chunk(2)
+        views = torch.stack([*batch.clips.unbind(-2), batch.clean[..., 0, :]]).flatten(1, -2)
+        views = estimator.level(views)
+        log_a12, log_a21 = estimator.round_trip(views, self.options.nodes, self.options.stride)
         return -(log_a12 + log_a21.mT).logsumexp(-1).mean()  # The diagonal of log(A₁₂ A₂₁).
 
 
