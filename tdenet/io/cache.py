@@ -3,7 +3,11 @@
 import contextlib
 import hashlib
 import os
+import sys
+import time
+from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import IO
 
 import numpy as np
 from safetensors import SafetensorError
@@ -11,6 +15,9 @@ from safetensors.numpy import load_file, save
 
 from tdenet.errors import TdenetError
 from tdenet.io.atomic import atomic_path
+from tdenet.io.progress import ProgressMeter
+
+_LOCK_POLL_S = 0.5  # Soon enough not to be noticed, and seldom enough for a file server.
 
 
 def cache_path(kind: str, version: int, key: str) -> Path:
@@ -43,3 +50,35 @@ def write_cache(path: Path, arrays: dict[str, np.ndarray]) -> None:
     """Store the arrays if the folder allows it; the work goes on either way."""
     with contextlib.suppress(TdenetError), atomic_path(path) as scratch:
         scratch.write_bytes(save(arrays))
+
+
+@contextlib.contextmanager
+def cache_lock(
+    path: Path, title: str, status: Callable[[], str] = lambda: "waiting for another process"
+) -> Iterator[None]:
+    """Let one process at a time make the cache file `path`; the others show `status` and wait.
+
+    The lock ends with its process, even a killed one. Where the file system has no locks, each
+    process does the work for itself.
+    """
+    with contextlib.ExitStack() as stack:
+        with contextlib.suppress(OSError):
+            path.parent.mkdir(parents=True, exist_ok=True)
+            lock = stack.enter_context(path.with_suffix(".lock").open("ab"))
+            if not _try_lock(lock):
+                with ProgressMeter(title) as meter:
+                    while not _try_lock(lock):
+                        meter.update(status())
+                        time.sleep(_LOCK_POLL_S)
+        yield
+
+
+def _try_lock(file: IO[bytes]) -> bool:
+    if sys.platform != "win32":
+        import fcntl
+
+        try:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            return False
+    return True

@@ -1,14 +1,19 @@
 """Fitting an estimator's confidence to how often it is right in simulated scenes."""
 
+import logging
+import math
+import time
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from tdenet.data import RATE
+from tdenet.data import RATE, samples_at
 from tdenet.data.augment import AugmentSettings
 from tdenet.data.batches import Batches, BatchSettings
 from tdenet.data.corpora import Corpora, Folders, open_corpora, open_people
@@ -27,7 +32,12 @@ from tdenet.ops.filters import fractional_delay
 from tdenet.ops.spectra import normalize
 from tdenet.scores import DEFAULT_MAX_DELAY, TOLERANCE, Search
 from tdenet.training.faces import cached_freeze, with_faces
+from tdenet.training.voices import WithVoices, has_stereo_files
 
+log = logging.getLogger(__name__)
+
+# The scenes span what users bring, from easy to hopeless, since the fit needs wrong answers as well
+# as right ones. Lengths are in samples at 16 kHz, with their odds.
 _ROOMS = RoomSettings(count=2000, rt60=(0.06, 0.9), rare_share=0.15, heads=0.2)
 _LENGTHS: dict[int, float] = {512: 1, 1152: 6, 2048: 3, 4096: 2, 7680: 6, 24_000: 2}
 _AUGMENT = AugmentSettings(
@@ -40,6 +50,7 @@ _AUGMENT = AugmentSettings(
     mismatch=0.3,
     band_limit=0.1,
 )
+# Searches in seconds past the default, which give more places to be wrong. Few users ask for them.
 _WIDE_SEARCHES, _WIDE_SHARE = (0.003, 0.003, 0.01, 0.05), 0.15
 _MIXTURES = BatchSettings(
     clip_lengths={4096: 1, 7680: 2, 15_360: 4, 40_800: 1},
@@ -48,7 +59,10 @@ _MIXTURES = BatchSettings(
     reverb_rt60=(0.01, 0.6),
     augment=AugmentSettings(snr_db=(5, 45), mixture=0.85, mixture_level=(0.5, 1.5), mismatch=0.3),
 )
+# A Gaussian prior on the weights, which keeps a fit on few clips near to no correction.
 _DECAY = 1.0
+# Stereo corpora are mostly music, and models are mostly used on speech; neither should dominate.
+_VOICE_SHARE = 0.5
 
 _Trial = tuple[DelayModel, Tensor, Tensor]
 """A model, clips for it, and their true delays."""
@@ -68,25 +82,58 @@ def calibrate(
     estimator = load_estimator(method)
     if not hasattr(estimator, "kind"):
         raise TdenetError(f"{method}: calibrate the model file, and then export it again")
+    hearing: dict[str, Any] = {
+        "rate": getattr(estimator, "rate", RATE),
+        "keep_level": estimator.hears_level,
+    }
     if isinstance(estimator, AudioVisual):
         freeze = cached_freeze(estimator.faces)
-        _, held_out = open_people(data, noise, PeopleSettings(), freeze, held_out=0.1)
+        _, held_out = open_people(data, noise, PeopleSettings(), freeze, held_out=0.1, **hearing)
     else:
-        _, held_out = open_corpora(data, sounds, noise, held_out=0.1, downmix=True)
+        _, held_out = open_corpora(data, sounds, noise, held_out=0.1, downmix=True, **hearing)
     fit_calibration(estimator, held_out, _ROOMS, batches)
     return save_estimator(estimator, out)
 
 
+@torch.no_grad()
+def reset_calibration(estimator: Estimator) -> None:
+    """Make the confidence the scores' own probability again."""
+    estimator.calibration.correction.weight.zero_()
+    estimator.calibration.correction.bias.zero_()
+    estimator.calibration.slope.fill_(1)
+
+
 def fit_calibration(
-    estimator: Estimator, corpora: Corpora, rooms: RoomSettings, batches: int
+    estimator: Estimator,
+    corpora: Corpora,
+    rooms: RoomSettings,
+    batches: int,
+    max_seconds: float = math.inf,
 ) -> None:
-    """Fit `estimator.calibration` in place. This reads true delays, and changes no delay."""
+    """Fit `estimator.calibration` in place. This reads true delays, and changes no delay.
+
+    Stereo is mixed down, and takes turns with synthetic voices. No batch is begun once the
+    estimator has run for `max_seconds`.
+    """
     trials = (
         _mixtures(estimator, corpora, batches)
         if estimator.needs_face
         else _scenes(estimator, corpora, rooms, batches)
     )
-    outcomes = (_outcome(*trial) for trial in track(trials, "Calibrating", batches))
+    outcomes: list[tuple[Tensor, Tensor]] = []
+    seconds = 0.0
+    for trial in track(trials, "Calibrating", batches):
+        if seconds > max_seconds:
+            log.warning(
+                "the model is slow, so its confidence is fitted on %d of %d batches; "
+                "tdenet calibrate has no time limit",
+                len(outcomes),
+                batches,
+            )
+            break
+        began = time.monotonic()
+        outcomes.append(_outcome(*trial))
+        seconds += time.monotonic() - began
     features, right = map(torch.cat, zip(*outcomes, strict=True))
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(0)
@@ -118,10 +165,17 @@ def _outcome(model: DelayModel, clips: Tensor, truth: Tensor) -> tuple[Tensor, T
     return estimates.features.cpu()[error.isfinite()], error[error.isfinite()] <= TOLERANCE
 
 
+def _at_rate(settings: BatchSettings, rate: int) -> BatchSettings:
+    """`settings` with clips that last as long at `rate` as they did at 16 kHz."""
+    lengths = {samples_at(rate, length): odds for length, odds in settings.clip_lengths.items()}
+    reference = samples_at(rate, settings.reference_length)
+    return settings.model_copy(update={"clip_lengths": lengths, "reference_length": reference})
+
+
 def _mixtures(estimator: Estimator, corpora: Corpora, count: int) -> Iterator[_Trial]:
-    batches = Mixtures(_MIXTURES, corpora, seed=2)
+    batches = Mixtures(_at_rate(_MIXTURES, corpora.main.rate), corpora, seed=2)
     for batch in map(batches.__getitem__, range(count)):
-        model = DelayModel(with_faces(estimator, batch), Search(RATE))
+        model = DelayModel(with_faces(estimator, batch), Search(corpora.main.rate))
         yield model, batch.clips.flatten(0, 1), batch.clip_delays().flatten()
 
 
@@ -136,21 +190,31 @@ def _scenes(
         moments=4,
         augment=_AUGMENT,
     )
-    batches, rng = Batches(settings, corpora, seed=2), np.random.default_rng(0)
+    if has_stereo_files(corpora.main):
+        corpora = replace(corpora, main=WithVoices(corpora.main, _VOICE_SHARE))
+    rate, rng = corpora.main.rate, np.random.default_rng(0)
+    batches = Batches(_at_rate(settings, rate), corpora, seed=2)
     for number in range(count):
         batch = batches[number]
         clips, truth = batch.clips.flatten(0, 1), batch.clip_delays().flatten()
         max_delay = rng.choice(_WIDE_SEARCHES) if rng.random() < _WIDE_SHARE else DEFAULT_MAX_DELAY
-        reach = min(max_delay, clips.shape[-1] / RATE / 8)
+        reach = min(max_delay, clips.shape[-1] / rate / 8)
         delays = rng.uniform(-reach, reach, 3)
-        makers = (_ambiguous, _anechoic, _anechoic)
-        extras = [make(batch.clean, delay, rng) for make, delay in zip(makers, delays, strict=True)]
-        clips = torch.cat([clips, torch.stack(extras)])
+        makers = zip((_ambiguous, _anechoic, _anechoic), delays, strict=True)
+        extras = torch.stack([make(batch.clean, delay, rate, rng) for make, delay in makers])
+        if corpora.main.keep_level:
+            extras = (extras / _rms(extras) * _rms(clips).median()).clamp(-1, 1)
+        clips = torch.cat([clips, extras])
         truth = torch.cat([truth, torch.from_numpy(delays).float()])
-        yield DelayModel(estimator, Search(RATE, max_delay)), clips, truth
+        yield DelayModel(estimator, Search(rate, max_delay)), clips, truth
 
 
-def _ambiguous(clips: Tensor, delay: float, rng: np.random.Generator) -> Tensor:
+def _rms(pairs: Tensor) -> Tensor:
+    """`(batch, 1, 1)` of `(batch, 2, time)`."""
+    return pairs.square().mean((-2, -1), keepdim=True).sqrt().clamp(min=1e-12)
+
+
+def _ambiguous(clips: Tensor, delay: float, rate: int, rng: np.random.Generator) -> Tensor:
     """A clip like one of `clips` whose delay cannot be known: unrelated channels, or a tone."""
     noise = _noise(clips.shape[-1], rng)
     match rng.integers(4):
@@ -159,22 +223,23 @@ def _ambiguous(clips: Tensor, delay: float, rng: np.random.Generator) -> Tensor:
         case 1:
             return torch.stack([clips[0, 0, 0], clips[-1, 0, 1]])
         case _:
-            return _tone(clips.shape[-1], delay, rng) + noise * 10 ** rng.uniform(-6, -0.5)
+            return _tone(clips.shape[-1], delay, rate, rng) + noise * 10 ** rng.uniform(-6, -0.5)
 
 
-def _anechoic(clips: Tensor, delay: float, rng: np.random.Generator) -> Tensor:
+def _anechoic(clips: Tensor, delay: float, rate: int, rng: np.random.Generator) -> Tensor:
     """A plain delayed copy anywhere in the search, which rooms never give; at times under a hum."""
     length = clips.shape[-1]
     source = _noise(length, rng)[0] if rng.random() < 0.6 else normalize(clips[-1, -1, 0])
-    pair = torch.stack([source, fractional_delay(source, delay * RATE)])
+    pair = torch.stack([source, fractional_delay(source, delay * rate)])
     pair += _noise(length, rng) * 10 ** (-rng.choice([rng.uniform(-15, 30), 90]) / 20)
-    return pair + _tone(length, 0, rng) * 10 ** rng.uniform(0, 1.7) * (rng.random() < 0.15)
+    return pair + _tone(length, 0, rate, rng) * 10 ** rng.uniform(0, 1.7) * (rng.random() < 0.15)
 
 
 def _noise(length: int, rng: np.random.Generator) -> Tensor:
     return torch.from_numpy(rng.standard_normal((2, length), np.float32))
 
 
-def _tone(length: int, delay: float, rng: np.random.Generator) -> Tensor:
-    time = np.arange(length) / RATE + rng.random() - np.array([[0], [delay]])
-    return torch.from_numpy(np.sin(2 * np.pi * log_uniform(rng, 200, 7000) * time)).float()
+def _tone(length: int, delay: float, rate: int, rng: np.random.Generator) -> Tensor:
+    times = np.arange(length) / rate + rng.random() - np.array([[0], [delay]])
+    frequency = log_uniform(rng, 200, 7000 * rate / RATE)
+    return torch.from_numpy(np.sin(2 * np.pi * frequency * times)).float()

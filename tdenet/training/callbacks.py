@@ -1,6 +1,8 @@
-"""Saving a run as it goes, and showing how far it is."""
+"""Saving a run as it goes, timing it, and showing how far it is."""
 
-import math
+import statistics
+import time
+from collections import deque
 from pathlib import Path
 from typing import Any
 
@@ -10,14 +12,14 @@ import yaml
 from pytorch_lightning.plugins.io import TorchCheckpointIO
 
 from tdenet.estimators.loading import read_checkpoint
-from tdenet.estimators.model_file import save_estimator
 from tdenet.io.atomic import atomic_path, remove_partial_files, write_text
-from tdenet.io.progress import progress_bar
-from tdenet.training.module import DelayModule, diverged
+from tdenet.io.progress import ProgressMeter
 
 MODEL_NAME, CHECKPOINT_NAME, RECIPE_NAME = "model.safetensors", "last.ckpt", "logs/recipe.yaml"
 UNFINISHED_NAME = ".no-checkpoint-yet"
 """Marks a run that may have been killed between its first model and its first checkpoint."""
+
+_RECENT_BATCHES = 50  # The loss of one batch is too noisy to read.
 
 
 class SafeCheckpointIO(TorchCheckpointIO):
@@ -33,13 +35,13 @@ class SafeCheckpointIO(TorchCheckpointIO):
         return read_checkpoint(Path(path))
 
 
-class SaveRun(pl.Callback):
-    """After each validation, writes the checkpoint, and the model if it is the best so far."""
+class SaveCheckpoint(pl.Callback):
+    """Writes the full recipe at the start, and the checkpoint after each validation."""
 
     def __init__(self, out: Path) -> None:
-        self._out, self._best = out, float("inf")
+        self._out = out
 
-    def on_train_start(self, trainer: pl.Trainer, module: Any) -> None:
+    def on_fit_start(self, trainer: pl.Trainer, module: Any) -> None:
         if not trainer.is_global_zero:
             return
         remove_partial_files(self._out)
@@ -49,49 +51,60 @@ class SaveRun(pl.Callback):
             (self._out / UNFINISHED_NAME).touch()
 
     def on_validation_end(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
-        assert isinstance(module, DelayModule)
-        loss = float(trainer.callback_metrics["val_loss"])
-        if not math.isfinite(loss):
-            raise diverged(trainer.global_step)
-        if loss < self._best:
-            self._best = loss
-            progress = {"steps": trainer.global_step, "minutes": round(module.seconds / 60, 1)}
-            module.estimator.provenance |= {**progress, "val_loss": round(loss, 4)}
-            if trainer.is_global_zero:
-                save_estimator(module.estimator, self._out / MODEL_NAME)
+        if not trainer.sanity_checking:  # Before the first step, there is nothing to lose.
+            self.save(trainer)
+
+    def save(self, trainer: pl.Trainer) -> None:
+        """Write the checkpoint. All ranks must call this."""
         trainer.save_checkpoint(self._out / CHECKPOINT_NAME, weights_only=False)
         if trainer.is_global_zero:
             (self._out / UNFINISHED_NAME).unlink(missing_ok=True)
 
-    def state_dict(self) -> dict[str, Any]:
-        return {"best": self._best}
 
-    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        self._best = state_dict["best"]
+class KeepTime(pl.Callback):
+    """Counts the seconds of training, and ends the run when its steps or minutes are used up."""
+
+    def on_train_start(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
+        self._clock = time.monotonic()
+
+    def on_train_batch_end(
+        self, trainer: pl.Trainer, module: Any, outputs: Any, batch: Any, batch_idx: int
+    ) -> None:
+        if not module.ends_step(batch_idx):
+            return
+        now = time.monotonic()
+        module.seconds += now - self._clock
+        self._clock = now
+        if trainer.world_size > 1 and module.recipe.trainer.max_minutes:
+            module.seconds = trainer.strategy.broadcast(module.seconds)  # One clock for all.
+        if module.progress() >= 1:
+            trainer.should_stop = True
 
 
 class ShowProgress(pl.Callback):
-    """A bar on standard error that follows steps or minutes, and a line for each validation."""
+    """The step, the recent loss, the learning rate, the speed and the time left."""
 
-    def __init__(self) -> None:
-        self._bar = progress_bar()
-        self._task = self._bar.add_task("Training", total=1)
+    _meter: ProgressMeter | None = None
 
-    def on_train_start(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
-        if trainer.is_global_zero:
-            self._bar.start()
+    def on_train_start(self, trainer: pl.Trainer, module: Any) -> None:
+        self._losses: deque[float] = deque(maxlen=_RECENT_BATCHES)
+        self._began, self._first_step = time.monotonic(), trainer.global_step
+        self._meter = ProgressMeter("Training", module.progress()).__enter__()
 
-    def on_train_batch_end(self, trainer: pl.Trainer, module: Any, *args: Any) -> None:
-        self._bar.update(self._task, completed=module.progress())
-
-    def on_validation_end(self, trainer: pl.Trainer, module: Any) -> None:
-        if trainer.is_global_zero:
-            loss = float(trainer.callback_metrics["val_loss"])
-            line = f"step {trainer.global_step}, {module.seconds:.0f} s: validation loss {loss:.3f}"
-            self._bar.console.print(line, highlight=False)
+    def on_train_batch_end(
+        self, trainer: pl.Trainer, module: Any, outputs: Any, batch: Any, batch_idx: int
+    ) -> None:
+        self._losses.append(float(trainer.callback_metrics["train_loss"]))
+        if not (self._meter and module.ends_step(batch_idx)):
+            return
+        speed = (trainer.global_step - self._first_step) / (time.monotonic() - self._began)
+        lr = trainer.optimizers[0].param_groups[0]["lr"]
+        status = f"step {trainer.global_step:,}, loss {statistics.fmean(self._losses):.3f}"
+        self._meter.update(f"{status}, lr {lr:.1e}, {speed:.3g} steps/s", module.progress())
 
     def on_train_end(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
-        self._bar.stop()
+        self.on_exception()
 
     def on_exception(self, *args: Any) -> None:
-        self._bar.stop()
+        if self._meter:
+            self._meter.close()

@@ -14,6 +14,8 @@ from tdenet.data.batches import Batch, Batches, BatchSettings
 from tdenet.data.corpora import Corpora
 from tdenet.data.mixtures import Mixtures
 from tdenet.data.people import People
+from tdenet.data.rooms import RoomSettings
+from tdenet.io.cache import cache_lock, cache_path
 from tdenet.training.recipe import Recipe
 
 
@@ -21,6 +23,12 @@ def numbered_batches(settings: BatchSettings, corpora: Corpora, seed: int) -> Ba
     """The kind of batches that suits the audio: mixtures of people, or scenes."""
     supply = Mixtures if isinstance(corpora.main, People) else Batches
     return supply(settings, corpora, seed)
+
+
+def prepare_once(batches: Batches, rooms: RoomSettings) -> None:
+    """Load the `rooms` of `batches`. One process simulates them, and the other ranks wait."""
+    with cache_lock(cache_path("rooms", 1, rooms.model_dump_json()), "Simulating rooms"):
+        batches.prepare()
 
 
 def steps_for_epochs(recipe: Recipe, corpora: Corpora, epochs: float) -> int:
@@ -58,9 +66,6 @@ class AudioData(pl.LightningDataModule):
         self._training = numbered_batches(recipe.data, training, recipe.seed)
         self._validation = numbered_batches(recipe.data, validation, recipe.seed + 1)
         self._dealt = self._steps = 0  # The batches and steps before this process began.
-
-    def prepare_data(self) -> None:
-        self._training.prepare()
 
     def train_dataloader(self) -> DataLoader[Batch]:
         numbers = _Endless(self._dealt + self.trainer.global_rank, self.trainer.world_size)

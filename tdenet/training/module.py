@@ -1,7 +1,6 @@
 """The Lightning module: an estimator, a loss, and AdamW under cosine decay."""
 
 import math
-import time
 from typing import Any
 
 import pytorch_lightning as pl
@@ -35,7 +34,10 @@ class DelayModule(pl.LightningModule):
         self.recipe, self.estimator, self.loss = recipe, estimator, loss
         self.seconds = 0.0
         """The time spent in training, over all resumes."""
-        self._clock = time.monotonic()
+
+    def ends_step(self, batch_idx: int) -> bool:
+        """Whether the optimiser steps after this batch."""
+        return (batch_idx + 1) % self.recipe.trainer.accumulate == 0
 
     def progress(self) -> float:
         """How much of the run is done, from 0 to 1."""
@@ -57,9 +59,6 @@ class DelayModule(pl.LightningModule):
         ]
         return MuonAdamW(matrices, weights.values(), **options)
 
-    def on_train_start(self) -> None:
-        self._clock = time.monotonic()
-
     def on_train_batch_start(self, batch: Batch, batch_idx: int) -> None:
         # Dropout is seeded by the batch, so it too is the same after a resume.
         torch.manual_seed(hash((self.recipe.seed, batch_idx, self.global_rank)))
@@ -79,19 +78,10 @@ class DelayModule(pl.LightningModule):
         # A batch of a few long clips gives a noisier gradient, and so a shorter step.
         return loss * math.sqrt(batch.signs.numel() / self.recipe.data.batch_size)
 
-    def on_train_batch_end(self, outputs: Any, batch: Batch, batch_idx: int) -> None:
-        if (batch_idx + 1) % self.recipe.trainer.accumulate:
-            return
-        now = time.monotonic()
-        self.seconds, self._clock = self.seconds + now - self._clock, now
-        if self.trainer.world_size > 1 and self.recipe.trainer.max_minutes:
-            self.seconds = self.trainer.strategy.broadcast(self.seconds)  # One clock for all.
-        if self.progress() >= 1:
-            self.trainer.should_stop = True
-
     def validation_step(self, batch: Batch, batch_idx: int) -> None:
         loss = self.loss(with_faces(self.estimator, batch), batch)
-        self.log("val_loss", loss, batch_size=batch.signs.numel(), sync_dist=True)
+        # `KeepBest` hands it to the loggers, in one row with the delay errors.
+        self.log("val_loss", loss, logger=False, batch_size=batch.signs.numel(), sync_dist=True)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         content = bytearray(to_bytes(self.estimator))

@@ -45,6 +45,7 @@ class TrainerSettings(Settings):
     max_minutes: float | None = Field(default=None, gt=0)
     validate_every: int = Field(default=500, gt=0)
     validation_batches: int = Field(default=40, gt=0)
+    """For the loss. Each also adds up to 24 clips with known delays, for the delay error."""
     patience: int = Field(default=10, gt=0)
     """Validations without a better loss before the run stops early."""
     calibration_batches: int = Field(default=300, ge=0)
@@ -112,9 +113,9 @@ def override_recipe(values: dict[str, Any], overrides: Iterable[str]) -> Recipe:
         value = parse_yaml(text, override)
         for key in reversed(keys.strip().split(".")):
             value = {key: value}
-        values = _merge(values, value)
+        values = merge_sections(values, value)
         sets_steps = sets_steps or _gives(value, "max_steps")
-    return Recipe.parse(_merge(values, _NO_EPOCHS) if sets_steps else values)
+    return Recipe.parse(merge_sections(values, _NO_EPOCHS) if sets_steps else values)
 
 
 def _gives(values: dict[str, Any], trainer_key: str) -> bool:
@@ -131,11 +132,11 @@ def _read(path: Path, seen: tuple[Path, ...]) -> dict[str, Any]:
         return values
     inherited = _read(recipe_path(str(base), path.parent), (*seen, path.resolve()))
     if _gives(values, "max_steps"):
-        inherited = _merge(inherited, _NO_EPOCHS)
-    return _merge(inherited, values)
+        inherited = merge_sections(inherited, _NO_EPOCHS)
+    return merge_sections(inherited, values)
 
 
-def _merge(base: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
+def merge_sections(base: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
     """Merge section by section. A section of another `kind` and a table of lengths start afresh."""
     merged = dict(base)
     for key, value in changes.items():
@@ -146,6 +147,6 @@ def _merge(base: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
             and isinstance(old, dict)
             and value.get("kind", old.get("kind")) == old.get("kind")
         ):
-            value = _merge(old, value)
+            value = merge_sections(old, value)
         merged[key] = value
     return merged

@@ -19,16 +19,17 @@ from tdenet.estimators import (
     load_estimator,
     save_estimator,
 )
-from tdenet.estimators.loading import method_path
+from tdenet.estimators.loading import method_path, read_checkpoint
 from tdenet.io.atomic import StrPath, check_output
-from tdenet.training.calibration import fit_calibration
-from tdenet.training.callbacks import MODEL_NAME
-from tdenet.training.datamodule import AudioData, steps_for_epochs
+from tdenet.training.calibration import fit_calibration, reset_calibration
+from tdenet.training.callbacks import CHECKPOINT_NAME, MODEL_NAME
+from tdenet.training.datamodule import AudioData, numbered_batches, prepare_once, steps_for_epochs
 from tdenet.training.faces import cached_freeze, load_face_weights
 from tdenet.training.losses import Loss
 from tdenet.training.module import DelayModule
-from tdenet.training.recipe import Recipe, load_recipe
+from tdenet.training.recipe import Recipe, load_recipe, merge_sections
 from tdenet.training.resume import earlier_run
+from tdenet.training.selection import warn_of_poor_result
 from tdenet.training.trainer import open_trainer
 
 log = logging.getLogger(__name__)
@@ -36,6 +37,9 @@ log = logging.getLogger(__name__)
 # What a run with a time limit can afford beside the training itself.
 _ROOMS_A_MINUTE = 400
 _CHECK_BATCHES_A_MINUTE = 60
+# Calibration is cut short after this share of the training time, or these seconds if that is more.
+# The small networks finish well within it; ResNet-9 on a CPU would take a day.
+_CALIBRATION_SHARE, _MIN_CALIBRATION_S = 0.25, 300
 
 
 def train(
@@ -68,13 +72,14 @@ def train(
     torch.manual_seed(settings.seed)
     module = _module(settings, str(recipe))
     training, validation = _open_corpora(settings, module.estimator, data, sounds, noise)
+    prepare_once(numbered_batches(settings.data, training, settings.seed), settings.data.rooms)
     if epochs := settings.trainer.epochs:
         steps = {"max_steps": steps_for_epochs(settings, training, epochs)}
         limits = settings.trainer.model_copy(update=steps)
         settings = module.recipe = settings.model_copy(update={"trainer": limits})
     module.estimator.provenance = _provenance(settings, module.estimator, training)
     earlier = earlier_run(out, settings, module.estimator.provenance["audio_fingerprints"])
-    with open_trainer(settings, out) as trainer:
+    with open_trainer(settings, out, validation) as trainer:
         if not earlier.is_finished:
             _fit(trainer, module, AudioData(settings, training, validation), earlier.checkpoint)
         if trainer.is_global_zero:
@@ -83,9 +88,10 @@ def train(
 
 
 def _open_corpora(
-    recipe: Recipe, estimator: Estimator, data: Folders, sounds: Folders, noise: Folders
+    recipe: Recipe, estimator: LearnedEstimator, data: Folders, sounds: Folders, noise: Folders
 ) -> tuple[Corpora, Corpora]:
     share, scenes = recipe.validation_share, recipe.data
+    hearing: dict[str, Any] = {"rate": estimator.rate, "keep_level": estimator.hears_level}
     if not isinstance(estimator, AudioVisual):
         return open_corpora(
             data,
@@ -94,11 +100,14 @@ def _open_corpora(
             held_out=share,
             downmix=scenes.downmix,
             min_duration=scenes.min_file_seconds,
+            **hearing,
         )
     if sounds:
         raise RecipeError("an audio-visual model trains on voices, and takes no sounds")
     load_face_weights(estimator.faces, recipe.face_weights)
-    return open_people(data, noise, recipe.people, cached_freeze(estimator.faces), held_out=share)
+    return open_people(
+        data, noise, recipe.people, cached_freeze(estimator.faces), held_out=share, **hearing
+    )
 
 
 def _fit(
@@ -112,13 +121,24 @@ def _fit(
 
 
 def _finish(model: Path, recipe: Recipe, validation: Corpora, device: torch.device) -> None:
-    """Calibrate the best model, if there is mono audio to place in rooms."""
+    """Calibrate the best model, and say what is wrong with it."""
     if not model.exists():
         raise TdenetError(f"{model.parent}: the run has ended, and its {model.name} is gone")
-    if (batches := recipe.trainer.calibration_batches) and validation.main.has_mono:
-        best = load_estimator(model).to(device)
-        fit_calibration(best, validation, recipe.data.rooms, batches)
+    best = load_estimator(model).to(device)
+    if batches := recipe.trainer.calibration_batches:
+        trained_s = read_checkpoint(model.with_name(CHECKPOINT_NAME))["tdenet_seconds"]
+        seconds = max(_CALIBRATION_SHARE * trained_s, _MIN_CALIBRATION_S)
+        fit_calibration(best, validation, recipe.data.rooms, batches, seconds)
         save_estimator(best, model)
+    elif recipe.init and best.provenance["steps"] and "calibration_clips" not in best.provenance:
+        reset_calibration(best)
+        save_estimator(best, model)
+        log.warning(
+            "the confidence is not calibrated: that of %s does not fit the new weights, and "
+            "trainer.calibration_batches is 0; run tdenet calibrate",
+            recipe.init,
+        )
+    warn_of_poor_result(best.provenance)
 
 
 def _affordable(recipe: Recipe) -> Recipe:
@@ -137,7 +157,9 @@ def _module(recipe: Recipe, name: str) -> DelayModule:
     try:
         estimator = load_estimator(recipe.init) if recipe.init else Estimator.build(recipe.model)
         if recipe.init and recipe.model:
-            wanted = Estimator.build(estimator.config() | recipe.model).config()
+            # What the recipe leaves open, at any depth, is as the weights have it.
+            merged = merge_sections({"model": estimator.config()}, {"model": recipe.model})
+            wanted = Estimator.build(merged["model"]).config()
             if wanted != estimator.config():
                 raise TdenetError(f"model must match that of init, which is {estimator.config()}")
         loss = Loss.build(recipe.loss)

@@ -14,19 +14,29 @@ from pytorch_lightning.callbacks import EarlyStopping
 from pytorch_lightning.loggers import CSVLogger, Logger
 from pytorch_lightning.utilities.exceptions import MisconfigurationException
 
+from tdenet.data.corpora import Corpora
 from tdenet.errors import RecipeError
-from tdenet.training.callbacks import MODEL_NAME, SafeCheckpointIO, SaveRun, ShowProgress
+from tdenet.training.callbacks import (
+    MODEL_NAME,
+    KeepTime,
+    SafeCheckpointIO,
+    SaveCheckpoint,
+    ShowProgress,
+)
 from tdenet.training.recipe import Recipe, TrainerSettings
+from tdenet.training.selection import KeepBest
 
 
 @contextmanager
-def open_trainer(recipe: Recipe, out: Path) -> Iterator[pl.Trainer]:
+def open_trainer(recipe: Recipe, out: Path, held_out: Corpora) -> Iterator[pl.Trainer]:
     """A trainer that writes to `out`. With wandb, the model is logged when the block ends."""
     settings = recipe.trainer
     stop = EarlyStopping(
         "val_loss", patience=settings.patience, check_finite=False, check_on_train_epoch_end=False
     )
-    callbacks: list[pl.Callback] = [stop, ShowProgress(), SaveRun(out)]
+    # In this order, the checkpoint holds what the others made of the same validation.
+    callbacks = [KeepTime(), ShowProgress(), stop, KeepBest(out / MODEL_NAME, held_out)]
+    callbacks.append(SaveCheckpoint(out))
     loggers: list[Logger] = [CSVLogger(out, name="logs")]
     with warnings.catch_warnings():
         # Lightning's advice on workers and logging does not fit numbered, endless batches.
@@ -78,7 +88,7 @@ def _trainer(recipe: Recipe, callbacks: list[pl.Callback], loggers: list[Logger]
             max_epochs=-1,
             val_check_interval=settings.validate_every * settings.accumulate,
             check_val_every_n_epoch=None,
-            num_sanity_val_steps=0,
+            num_sanity_val_steps=-1,  # A whole validation before the first step.
             log_every_n_steps=min(50, settings.validate_every),
             gradient_clip_val=recipe.optimizer.clip_norm,
             callbacks=callbacks,

@@ -145,6 +145,7 @@ def test_the_papers_two_stages_run(name, voices, tiny, tmp_path):
         "data.batch_size=1",
         "data.clip_lengths={300: 1}",
         "loss.nodes=3",
+        "model.encoder.width=4",
         "trainer.max_steps=1",
         "trainer.validate_every=1",
         "trainer.workers=0",
@@ -157,7 +158,8 @@ def test_the_papers_two_stages_run(name, voices, tiny, tmp_path):
         tmp_path / "short",
         overrides=[*small, f"init={tmp_path / 'long'}"],
     )
-    assert load_estimator(model).provenance["fine_tuned_from"]["steps"] == 1
+    first_stage = load_estimator(tmp_path / "long").provenance
+    assert load_estimator(model).provenance["fine_tuned_from"] == first_stage
 
 
 def test_wandb_gets_metrics_configuration_pictures_and_the_model(voices, tiny, tmp_path):
@@ -175,7 +177,8 @@ def test_wandb_gets_metrics_configuration_pictures_and_the_model(voices, tiny, t
     assert result.returncode == 0, result.stderr
     [record] = (tmp_path / "run").glob("wandb/offline-run-*/*.wandb")
     assert all(
-        word in record.read_bytes() for word in (b"val_loss", b"moment-walk", b"model.safetensors")
+        word in record.read_bytes()
+        for word in (b"val_loss", b"val_delay_mae_ms", b"moment-walk", b"model.safetensors")
     )
     assert list(record.parent.glob("files/media/images/affinity*.png"))
 
