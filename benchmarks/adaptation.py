@@ -10,7 +10,7 @@ import typer
 from benchmarks.common import print_table
 from tdenet import evaluate, train
 from tdenet.data.corpus import Corpus
-from tdenet.evaluation.measured import measured_takes
+from tdenet.evaluation.measured import measured_recordings
 from tdenet.io.audio import write_wav
 
 SNR_DB = 30
@@ -24,8 +24,9 @@ def main(rooms: Path, train_speech: Path, test_speech: Path, minutes: float = 3)
         work = Path(scratch)
         for number, folder in enumerate(folders):
             shutil.copytree(folder, work / ("seen" if number in (0, 2) else "unseen") / folder.name)
-        for number, take in enumerate(measured_takes(work / "seen", speech, repeats=5, seconds=5)):
-            samples = take.load()
+        recordings = measured_recordings(work / "seen", speech, repeats=5, seconds=5)
+        for number, recording in enumerate(recordings):
+            samples = recording.load()
             samples = samples + rng.normal(0, samples.std() * 10 ** (-SNR_DB / 20), samples.shape)
             write_wav(work / "recordings" / f"{number}.wav", samples, 16_000)
         adapted = train("adapt", work / "recordings", work / "run", max_minutes=minutes)

@@ -16,8 +16,8 @@ from tdenet.data import RATE
 from tdenet.data.corpus import Corpus
 from tdenet.evaluation.acoustics import add_noise
 from tdenet.evaluation.binaural import azimuth_errors
+from tdenet.evaluation.clips import read_pair, reverberant_excerpt
 from tdenet.evaluation.metrics import Figures
-from tdenet.evaluation.takes import play, read_pair
 from tdenet.io.audio import find_audio
 from tdenet.ops.angles import angles_deg
 
@@ -68,7 +68,10 @@ def hrtf_rooms(rooms: Path, speech: Path) -> None:
         paths = find_audio(room) * 3
         truth = torch.tensor([-float(re.findall(r"(-?\d+)deg", path.name)[0]) for path in paths])
         clips = np.array(
-            [add_noise(play(corpus, read_pair(path), 1, rng)[0], 20, rng) for path in paths]
+            [
+                add_noise(reverberant_excerpt(corpus, read_pair(path), 1, rng)[0], 20, rng)
+                for path in paths
+            ]
         )
         found = (
             angles_deg(localizer(torch.from_numpy(clips)).vectors[:, 0])[0]

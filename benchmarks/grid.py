@@ -9,14 +9,14 @@ import typer
 from benchmarks.common import print_table
 from tdenet import load_estimator
 from tdenet.data.corpus import Corpus
+from tdenet.evaluation.clips import CleanRecording, Condition, reverberant_excerpt, sample_starts
 from tdenet.evaluation.compare import compare
 from tdenet.evaluation.simulation import ROOMS, Placement
-from tdenet.evaluation.takes import Condition, Take, play, thin
 from tdenet.inference.model import DelayModel
 from tdenet.scores import Search
 
 RT60S, SNRS_DB = (0.1, 0.5, 0.9), (-10, 0, 10, 30)
-CLIPS_A_TAKE = {1024: 6, 8000: 2, 64_000: 1}
+CLIPS_A_RECORDING = {1024: 6, 8000: 2, 64_000: 1}
 
 
 def main(sources: list[Path], method: str = "pairnet", places: int = 45) -> None:
@@ -28,14 +28,16 @@ def main(sources: list[Path], method: str = "pairnet", places: int = 45) -> None
     cells = []
     for source in sources:
         corpus = Corpus.for_testing(source)
-        for rt60, (length, count) in itertools.product(RT60S, CLIPS_A_TAKE.items()):
-            takes = []
+        for rt60, (length, count) in itertools.product(RT60S, CLIPS_A_RECORDING.items()):
+            recordings = []
             for place, response in zip(placements, responses[rt60], strict=True):
-                samples, starts = play(corpus, response, 5, rng)
+                samples, starts = reverberant_excerpt(corpus, response, 5, rng)
                 starts = [start for start in starts if start + length <= samples.shape[1]]
-                takes.append(Take(samples.view, place.delay, thin(starts, count, rng), ""))
+                recordings.append(
+                    CleanRecording(samples.view, place.delay, sample_starts(starts, count, rng), "")
+                )
             for snr in SNRS_DB:
-                ours, theirs = compare(models, takes, "", Condition(length, snr))
+                ours, theirs = compare(models, recordings, "", Condition(length, snr))
                 errors = ours.mae_ms.value, theirs.mae_ms.value
                 cells.append((errors[0] - errors[1], source.name, rt60, snr, length, *errors))
     means = np.mean([cell[-2:] for cell in cells], axis=0)

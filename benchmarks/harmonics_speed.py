@@ -11,7 +11,7 @@ from tdenet.evaluation.harmonic_scenes import MICS, RATE, Scene
 
 
 def main() -> None:
-    audio = np.tile(Scene(sir_db=0).play(np.random.default_rng(0))[0], 5)
+    audio = np.tile(Scene(sir_db=0).simulate(np.random.default_rng(0))[0], 5)
     run = functools.partial(track_harmonics, audio, RATE, mics=MICS)
     runners = {
         f"{m}, azimuth": functools.partial(run, method=m, elevation_deg=0)

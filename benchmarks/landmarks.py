@@ -29,7 +29,7 @@ def main(speech: Path, noise: Path, scenes: int = 8) -> None:
         [Corpus.for_testing(folder) for folder in (speech, noise)],
         np.random.default_rng(1),
     )
-    played = [Scene(interferers=1 + n % 4).play(*corpora, rng) for n in range(scenes)]
+    played = [Scene(interferers=1 + n % 4).simulate(*corpora, rng) for n in range(scenes)]
 
     def mean(decay: float, spread: float) -> str:
         estimator = Landmarks(decay=decay, spread_hz=spread)

@@ -10,8 +10,14 @@ import typer
 from benchmarks.common import print_table
 from tdenet import estimate_delay, load_estimator
 from tdenet.data.corpus import Corpus
+from tdenet.evaluation.clips import (
+    CleanRecording,
+    Condition,
+    cut_clips,
+    reverberant_excerpt,
+    sample_starts,
+)
 from tdenet.evaluation.measured import read_response
-from tdenet.evaluation.takes import Condition, Take, cut_clips, play, thin
 from tdenet.inference.model import DelayModel
 from tdenet.io.audio import find_audio
 from tdenet.ops import fractional_delay
@@ -23,14 +29,16 @@ RATE, MIN_ANGLE = 16_000, 15
 @torch.no_grad()
 def main(rooms: Path, speech: Path, methods: list[str]) -> None:
     """ROOMS holds responses with names such as `…_-30deg…`, where negative is left."""
-    rng, corpus, takes = np.random.default_rng(0), Corpus.for_testing(speech), []
+    rng, corpus, recordings = np.random.default_rng(0), Corpus.for_testing(speech), []
     for path in find_audio(rooms):
         if abs(angle := int(re.search(r"(-?\d+)deg", path.name)[1])) >= MIN_ANGLE:
             response, _ = read_response(path)
             for _ in range(4):
-                samples, starts = play(corpus, response, 3, rng)
-                takes.append(Take(samples.view, -angle, thin(starts, 3, rng), ""))
-    batches = list(cut_clips(takes, Condition(RATE // 2, snr_db=20)))
+                samples, starts = reverberant_excerpt(corpus, response, 3, rng)
+                recordings.append(
+                    CleanRecording(samples.view, -angle, sample_starts(starts, 3, rng), "")
+                )
+    batches = list(cut_clips(recordings, Condition(RATE // 2, snr_db=20)))
 
     clean = []
     for number in range(100):

@@ -15,9 +15,10 @@ from tdenet.errors import TdenetError
 from tdenet.estimators.base import Estimator
 from tdenet.estimators.loading import BASELINE_METHOD, Method
 from tdenet.estimators.paper_gcc import PaperGcc
-from tdenet.evaluation.contenders import DEFAULT_METHODS, load_contenders
+from tdenet.evaluation.clips import PAPER_LENGTH, CleanRecording, Condition, cut_clips
 from tdenet.evaluation.dataset import find_splits, read_split
-from tdenet.evaluation.measured import measured_takes
+from tdenet.evaluation.measured import measured_recordings
+from tdenet.evaluation.methods import DEFAULT_METHODS, load_methods
 from tdenet.evaluation.metrics import (
     Interval,
     Record,
@@ -26,7 +27,6 @@ from tdenet.evaluation.metrics import (
     interval,
     is_right,
 )
-from tdenet.evaluation.takes import PAPER_LENGTH, Condition, Take, cut_clips
 from tdenet.inference.model import DelayModel
 from tdenet.io.atomic import StrPath
 from tdenet.scores import DEFAULT_MAX_DELAY, Decode, Search
@@ -78,31 +78,31 @@ def evaluate(
     are in samples at 16 kHz. `decode` does not apply to the paper's GCC-PHAT.
     """
     conditions = [Condition(*values) for values in itertools.product(lengths, snrs_db, distractors)]
-    models = delay_models(load_contenders(methods, device), max_delay, decode)
+    models = delay_models(load_methods(methods, device), max_delay, decode)
     scores = []
-    for scene, takes in _scenes(Path(data), speech, rt60s, seed):
+    for scene, recordings in _scenes(Path(data), speech, rt60s, seed):
         for condition in conditions:
-            scores += compare(models, takes, scene, condition, seed)
+            scores += compare(models, recordings, scene, condition, seed)
     return scores
 
 
 def delay_models(
-    contenders: Mapping[str, Estimator], max_delay: float, decode: Decode | None = None
+    estimators: Mapping[str, Estimator], max_delay: float, decode: Decode | None = None
 ) -> dict[str, DelayModel]:
     """Join each estimator to a head. The paper's GCC-PHAT always keeps its own decoding."""
     search = Search(RATE, max_delay)
     return {
         name: DelayModel(estimator, search, None if isinstance(estimator, PaperGcc) else decode)
-        for name, estimator in contenders.items()
+        for name, estimator in estimators.items()
     }
 
 
 def _scenes(
     root: Path, speech: StrPath | None, rt60s: Sequence[float], seed: int
-) -> Iterator[tuple[str, list[Take]]]:
+) -> Iterator[tuple[str, list[CleanRecording]]]:
     if speech is not None:
         corpus = Corpus.for_testing(speech)
-        yield "measured", list(measured_takes(root, corpus, seed=seed))
+        yield "measured", list(measured_recordings(root, corpus, seed=seed))
         return
     splits = find_splits(root)
     if missing := set(rt60s) - set(splits):
@@ -114,15 +114,15 @@ def _scenes(
 @torch.no_grad()
 def compare(
     models: Mapping[str, DelayModel],
-    takes: Sequence[Take],
+    recordings: Sequence[CleanRecording],
     scene: str,
     condition: Condition,
     seed: int = 0,
 ) -> list[Score]:
-    """Score each model on the clips of `takes`. A missing answer counts as a delay of zero."""
+    """Score each model on the clips of `recordings`. A missing answer counts as a delay of zero."""
     groups, answers = [], {name: list[np.ndarray]() for name in models}
-    for clips in cut_clips(takes, condition, seed):
-        groups.append(clips.takes)
+    for clips in cut_clips(recordings, condition, seed):
+        groups.append(clips.recordings)
         for name, model in models.items():
             estimates = model(clips.audio.to(model.device))
             errors = estimates.delay.nan_to_num().cpu().numpy() - clips.delays

@@ -11,9 +11,9 @@ from pathlib import Path
 from tdenet.data import RATE
 from tdenet.data.corpus import Corpus
 from tdenet.errors import TdenetError
+from tdenet.evaluation.clips import FRAME_HOP, FRAME_SKIP, CleanRecording, read_pair
 from tdenet.evaluation.labels import published_folder
-from tdenet.evaluation.simulation import check_rt60, simulated_takes
-from tdenet.evaluation.takes import FRAME_HOP, FRAME_SKIP, Take, read_pair
+from tdenet.evaluation.simulation import check_rt60, simulated_recordings
 from tdenet.io.atomic import StrPath, atomic_path, check_new_folder, write_text
 from tdenet.io.audio import write_wav
 from tdenet.io.progress import track
@@ -48,14 +48,14 @@ def simulate(
     with atomic_path(out) as root:
         for rt60 in dict.fromkeys(rt60s):
             name, lines = f"RT60_{float(rt60)}", [csv_line(["path", "start_time"])]
-            takes = simulated_takes(corpus, rt60, samples, seconds=seconds, seed=seed)
-            steps = track(takes, name, samples)
-            for number, (take, meta) in enumerate(steps):
+            recordings = simulated_recordings(corpus, rt60, samples, seconds=seconds, seed=seed)
+            steps = track(recordings, name, samples)
+            for number, (recording, meta) in enumerate(steps):
                 folder = f"ProcessedData/{name}/sample-{number:04d}"
-                write_wav(root / folder / "audio.wav", take.load(), RATE)
+                write_wav(root / folder / "audio.wav", recording.load(), RATE)
                 meta["format_version"] = FORMAT_VERSION
                 write_text(root / folder / "meta.json", json.dumps(meta, indent=1))
-                frames = ((start - FRAME_SKIP) // FRAME_HOP for start in take.starts)
+                frames = ((start - FRAME_SKIP) // FRAME_HOP for start in recording.starts)
                 lines += [csv_line([f"{_PUBLISHED_ROOT}/{folder}", frame]) for frame in frames]
             write_text(root / "data-split" / f"test_{name}.csv", "".join(lines))
     return Path(out)
@@ -69,17 +69,17 @@ def find_splits(root: Path) -> dict[float, Path]:
     raise TdenetError(f"{root}: has no data-split/test_RT60_*.csv; make one with tdenet simulate")
 
 
-def read_split(split: Path) -> list[Take]:
-    """The takes that a split lists. Their audio is read when it is needed."""
+def read_split(split: Path) -> list[CleanRecording]:
+    """The recordings that a split lists. Their audio is read when it is needed."""
     starts = defaultdict(list)
     for row in read_table(split, [("path",), ("start_time",)]):
         if not (frame := row.number("start_time")).is_integer() or frame < 0:
             raise row.error(f"start_time is a frame index, and cannot be {frame:g}")
         starts[published_folder(row, split.parents[1])].append(FRAME_SKIP + int(frame) * FRAME_HOP)
-    return [_take(folder, frames) for folder, frames in starts.items()]
+    return [_recording(folder, frames) for folder, frames in starts.items()]
 
 
-def _take(folder: Path, starts: list[int]) -> Take:
+def _recording(folder: Path, starts: list[int]) -> CleanRecording:
     path = folder / "meta.json"
     text = read_text(path)
     try:
@@ -94,4 +94,4 @@ def _take(folder: Path, starts: list[int]) -> Take:
         raise TdenetError(f"{path}: needs JSON with the keys 'itd' and 'Room Dim'") from error
     if not is_readable:
         raise TdenetError(f"{path}: has no finite 'itd', or is from a later release")
-    return Take(functools.partial(read_pair, folder / "audio.wav"), delay, starts, room)
+    return CleanRecording(functools.partial(read_pair, folder / "audio.wav"), delay, starts, room)

@@ -17,8 +17,8 @@ from tdenet.data.corpus import Corpus
 from tdenet.estimators.base import Estimator
 from tdenet.estimators.loading import DEFAULT_METHOD, Method
 from tdenet.evaluation.acoustics import in_a_room, in_the_open
-from tdenet.evaluation.contenders import load_contenders
 from tdenet.evaluation.gated_gcc import gated_gcc_distance
+from tdenet.evaluation.methods import load_methods
 from tdenet.evaluation.metrics import Figures, check_trials
 from tdenet.heads.extremes import ExtremesHead
 from tdenet.io.atomic import StrPath
@@ -41,14 +41,14 @@ class Scene:
     deviation: float = 0.0
     rt60: float = 0.0
 
-    def play(
+    def simulate(
         self, speech: Corpus, noise: Corpus, rng: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]:
         """What the devices hear `(2, time)` of the two talkers, and of the rest."""
         centre, line = np.array([_ROOM[0] / 2, _ROOM[1] / 2, 1.5]), np.outer([-1, 1], [1, 0, 0])
         mics = centre + line * self.distance / 2
         talkers = mics + line + self.deviation * rng.choice([-1, 1], (2, 3))
-        wanted = self._hear([_sound(speech, rng) for _ in talkers], talkers, mics)
+        wanted = self._at_microphones([_sound(speech, rng) for _ in talkers], talkers, mics)
         if not self.interferers:
             return wanted, 0 * wanted
         places = centre + rng.uniform(-1, 1, (99, 3)) * [self.distance / 2 + 3, 4, 1]
@@ -56,13 +56,15 @@ class Scene:
             : self.interferers
         ]
         if self.sir_db is None:
-            return wanted, self._hear(
+            return wanted, self._at_microphones(
                 [_sound((noise, speech)[n % 2], rng) for n in range(len(places))], places, mics
             )
-        hiss = self._hear([rng.standard_normal(_LENGTH, np.float32)], places, mics)
+        hiss = self._at_microphones([rng.standard_normal(_LENGTH, np.float32)], places, mics)
         return wanted, hiss * (wanted.std() / hiss.std() * 10 ** (-self.sir_db / 20))
 
-    def _hear(self, sounds: list[np.ndarray], sources: np.ndarray, mics: np.ndarray) -> np.ndarray:
+    def _at_microphones(
+        self, sounds: list[np.ndarray], sources: np.ndarray, mics: np.ndarray
+    ) -> np.ndarray:
         if self.rt60:
             return in_a_room(np.stack(sounds), sources, mics, _ROOM, self.rt60)
         return in_the_open(np.stack(sounds), sources, mics)
@@ -101,20 +103,21 @@ def evaluate_distances(
     Every second interferer is a talker, and the others come from `noise`. A failure counts as 1.
     """
     check_trials(trials, seed)
-    contenders, corpora = (
-        load_contenders(methods, None),
+    estimators, corpora = (
+        load_methods(methods, None),
         [*map(Corpus.for_testing, (speech, noise))],
     )
     records = []
     for name, scene in track(SCENES.items(), "Evaluating"):
         generators = (np.random.default_rng([seed, trial]) for trial in range(trials))
         pairs = (
-            torch.from_numpy(np.add(*scene.play(corpora[0], corpora[1], rng))) for rng in generators
+            torch.from_numpy(np.add(*scene.simulate(corpora[0], corpora[1], rng)))
+            for rng in generators
         )
-        found = np.array([[*_distances(pair, [*contenders.values()])] for pair in pairs])
+        found = np.array([[*_distances(pair, [*estimators.values()])] for pair in pairs])
         errors = np.nan_to_num(np.abs(found / scene.distance - 1), nan=1).clip(max=1)
         for method, quartiles in zip(
-            [*contenders, BASELINE], np.quantile(errors, [0.5, 0.25, 0.75], axis=0).T, strict=True
+            [*estimators, BASELINE], np.quantile(errors, [0.5, 0.25, 0.75], axis=0).T, strict=True
         ):
             keys = ("median_error", "first_quartile", "third_quartile")
             records.append(

@@ -37,7 +37,7 @@ class Scene:
     sir_db: float | None = None
     is_hopping: bool = False
 
-    def play(self, rng: np.random.Generator) -> tuple[np.ndarray, list[Truth]]:
+    def simulate(self, rng: np.random.Generator) -> tuple[np.ndarray, list[Truth]]:
         """`(8, time)`, and the harmonic sources in it. A second source starts 20° away or more."""
         first = rng.uniform(0, 360)
         paths = [self._path(start, rng) for start in (first, first + rng.uniform(20, 340))]
@@ -45,12 +45,12 @@ class Scene:
         pitches += [_sweep(_HIGH, _LOW)] * (self.sir_db is not None)
         gains = [10 ** ((self.snr_db or self.sir_db or 0) / 20), 1]
         audio = sum(
-            _hear(_tone(f0, _AMPLITUDE * g), path)
+            _at_microphones(_tone(f0, _AMPLITUDE * g), path)
             for f0, g, path in zip(pitches, gains, paths, strict=False)
         )
         if self.snr_db is not None:
             noise = resample_poly(rng.uniform(-_AMPLITUDE, _AMPLITUDE, len(_TIME) + 200), 8, 1)
-            audio += _hear(
+            audio += _at_microphones(
                 lambda time: noise[np.rint((time * RATE + 100) * 8).astype(int)], paths[1]
             )
         return np.asarray(audio, np.float32), [*map(Truth, pitches, paths)]
@@ -73,14 +73,14 @@ def _tone(f0: _Curve, amplitude: float) -> _Curve:
     time = np.arange(-100, len(_TIME) + 100) / RATE
     phase = 2 * np.pi * np.cumsum(f0(time)) / RATE
 
-    def play(when: np.ndarray) -> np.ndarray:
+    def waveform(when: np.ndarray) -> np.ndarray:
         angle = np.interp(when, time, phase)
         return amplitude * np.cos(np.multiply.outer(np.arange(1, _HARMONICS + 1), angle)).sum(0)
 
-    return play
+    return waveform
 
 
-def _hear(sound: _Curve, azimuth: _Curve) -> np.ndarray:
+def _at_microphones(sound: _Curve, azimuth: _Curve) -> np.ndarray:
     angle = np.radians(azimuth(_TIME))
     distances = np.hypot(
         DISTANCE * np.cos(angle) - MICS[:, :1], DISTANCE * np.sin(angle) - MICS[:, 1:2]
@@ -91,7 +91,7 @@ def _hear(sound: _Curve, azimuth: _Curve) -> np.ndarray:
 def voices_in_a_room(
     speech: Corpus, count: int, rng: np.random.Generator
 ) -> tuple[np.ndarray, list[Truth]]:
-    """Like `Scene.play`, for talkers 1.5 m away at RT60 0.5 s and SNR 30 dB."""
+    """Like `Scene.simulate`, for talkers 1.5 m away at RT60 0.5 s and SNR 30 dB."""
     centre, first = np.array([3.2, 2.8, 1.4]), rng.uniform(0, 360)
     azimuths = np.array([first, first + rng.uniform(40, 320)])[:count]
     places = centre + 1.5 * np.stack(

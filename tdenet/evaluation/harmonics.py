@@ -45,7 +45,7 @@ def evaluate_harmonics(
     """
     check_trials(trials, seed)
     scenes: dict[str, Callable[..., tuple[np.ndarray, list[Truth]]]] = {
-        n: s.play for n, s in SCENES.items()
+        n: s.simulate for n, s in SCENES.items()
     }
     if speech is not None:
         voices = functools.partial(voices_in_a_room, Corpus.for_testing(speech))
@@ -54,10 +54,10 @@ def evaluate_harmonics(
             for n, name in enumerate(("one voice", "two voices"), 1)
         }
     records = []
-    for name, play in track(scenes.items(), "Evaluating"):
+    for name, simulate in track(scenes.items(), "Evaluating"):
         outcomes = {method: list[dict[str, float]]() for method in methods}
         for trial in range(trials):
-            audio, truths = play(np.random.default_rng([seed, trial]))
+            audio, truths = simulate(np.random.default_rng([seed, trial]))
             for method, rows in outcomes.items():
                 sources = len(truths) if method == "popi" else None
                 result = track_harmonics(

@@ -1,4 +1,4 @@
-"""Takes made by playing speech through measured two-channel room responses."""
+"""Recordings made by playing speech through measured two-channel room responses."""
 
 from collections.abc import Iterator
 from pathlib import Path
@@ -7,7 +7,7 @@ import numpy as np
 
 from tdenet.data.corpus import Corpus
 from tdenet.data.receivers import direct_delay
-from tdenet.evaluation.takes import Take, play, read_pair, thin
+from tdenet.evaluation.clips import CleanRecording, read_pair, reverberant_excerpt, sample_starts
 from tdenet.io.atomic import StrPath
 from tdenet.io.audio import find_audio
 
@@ -22,13 +22,15 @@ def read_response(path: Path) -> tuple[np.ndarray, float]:
     return response, direct_delay(response[:, max(onset - _BEFORE, 0) : onset + _AFTER])
 
 
-def measured_takes(
+def measured_recordings(
     responses: StrPath, speech: Corpus, *, repeats: int = 3, seconds: float = 3, seed: int = 0
-) -> Iterator[Take]:
-    """Yield `repeats` takes for each response below a folder. A room is a folder of responses."""
+) -> Iterator[CleanRecording]:
+    """Yield `repeats` recordings for each response below a folder. Each subfolder is a room."""
     rng = np.random.default_rng(seed)
     for path in find_audio(responses):
         response, delay = read_response(path)
         for _ in range(repeats):
-            samples, starts = play(speech, response, seconds, rng)
-            yield Take(samples.view, delay, thin(starts, 10, rng), path.parent.name)
+            samples, starts = reverberant_excerpt(speech, response, seconds, rng)
+            yield CleanRecording(
+                samples.view, delay, sample_starts(starts, 10, rng), path.parent.name
+            )

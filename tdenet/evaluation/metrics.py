@@ -1,4 +1,4 @@
-"""Errors summed up, with intervals from a bootstrap over takes."""
+"""Errors summed up, with intervals from a bootstrap over recordings."""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -85,13 +85,13 @@ def check_trials(trials: int, seed: int) -> None:
         raise TdenetError(f"an experiment needs 1 to {_MAX_TRIALS} trials, and a seed from 0 up")
 
 
-def bootstrap_means(values: np.ndarray, takes: np.ndarray) -> np.ndarray:
-    """The mean of `values`, then its means over resamples of whole takes.
+def bootstrap_means(values: np.ndarray, recordings: np.ndarray) -> np.ndarray:
+    """The mean of `values`, then its means over resamples of whole recordings.
 
-    Clips of one take share a room and a voice, so they are not independent. The resamples depend
-    on `takes` alone, which pairs them across methods.
+    Clips of one recording share a room and a voice, so they are not independent. The resamples
+    depend on `recordings` alone, which pairs them across methods.
     """
-    _, groups, sizes = np.unique(takes, return_inverse=True, return_counts=True)
+    _, groups, sizes = np.unique(recordings, return_inverse=True, return_counts=True)
     totals = np.bincount(groups, values)
     draws = np.random.default_rng(0).integers(len(sizes), size=(_RESAMPLES, len(sizes)))
     return np.concatenate([[values.mean()], totals[draws].sum(1) / sizes[draws].sum(1)])

@@ -12,8 +12,8 @@ from tdenet.air import SPEED_OF_SOUND
 from tdenet.errors import AudioError, TdenetError
 from tdenet.estimators.base import Estimator
 from tdenet.estimators.loading import Method
-from tdenet.evaluation.contenders import DEFAULT_METHODS, load_contenders
 from tdenet.evaluation.labels import Clip, Kind, read_labels
+from tdenet.evaluation.methods import DEFAULT_METHODS, load_methods
 from tdenet.evaluation.metrics import Interval, Record, bootstrap_means, interval, is_right
 from tdenet.inference.estimate import estimate_delay
 from tdenet.io.atomic import StrPath
@@ -49,16 +49,16 @@ def evaluate_labels(
     if spacing is not None and not 0 < spacing < np.inf:
         raise TdenetError(f"the spacing must be above 0 m, not {spacing:g}")
     kind, clips = read_labels(Path(labels))
-    contenders = load_contenders(methods, device)
+    estimators = load_methods(methods, device)
     steps = track(clips, "Evaluating")
-    delays = np.array([_delays(clip, list(contenders.values()), max_delay) for clip in steps])
+    delays = np.array([_delays(clip, list(estimators.values()), max_delay) for clip in steps])
     files = np.unique([str(clip.path) for clip in clips], return_inverse=True)[1]
     truth = np.array([clip.label for clip in clips])
     return [
         LabelScore(
             name, Path(labels).name, len(clips), **_figures(kind, found, truth, files, spacing)
         )
-        for name, found in zip(contenders, delays.T, strict=True)
+        for name, found in zip(estimators, delays.T, strict=True)
     ]
 
 

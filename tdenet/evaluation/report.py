@@ -8,9 +8,9 @@ import torch
 
 from tdenet.estimators.loading import Method
 from tdenet.evaluation.compare import evaluate
-from tdenet.evaluation.contenders import DEFAULT_METHODS, load_contenders
 from tdenet.evaluation.dataset import find_splits
 from tdenet.evaluation.labels import is_labelled
+from tdenet.evaluation.methods import DEFAULT_METHODS, load_methods
 from tdenet.evaluation.metrics import Record
 from tdenet.evaluation.page import render_page
 from tdenet.evaluation.recordings import evaluate_labels
@@ -52,7 +52,7 @@ def write_report(
         rt60 = nearest(find_splits(path), 0.5)
         main = evaluate(path, methods, rt60s=[rt60], max_delay=max_delay, device=device)
         tables.append((f"{path.name}: {main[0].describe()}", main))
-        sweeps += run_sweeps(path, load_contenders(methods, device), max_delay, limit)
+        sweeps += run_sweeps(path, load_methods(methods, device), max_delay, limit)
 
     records = [
         {"section": title, **score.to_dict()} for title, scores in tables for score in scores

@@ -11,7 +11,7 @@ from tdenet.air import SPEED_OF_SOUND
 from tdenet.data import RATE
 from tdenet.data.corpus import Corpus
 from tdenet.errors import TdenetError
-from tdenet.evaluation.takes import Take, play, thin
+from tdenet.evaluation.clips import CleanRecording, reverberant_excerpt, sample_starts
 
 MAX_RT60 = 1.5
 
@@ -92,10 +92,10 @@ def check_rt60(rt60: float) -> None:
         raise TdenetError(f"RT60 must be above 0 and at most {MAX_RT60} s, not {rt60}")
 
 
-def simulated_takes(
+def simulated_recordings(
     speech: Corpus, rt60: float, count: int, *, seconds: float = 3, clips: int = 10, seed: int = 0
-) -> Iterator[tuple[Take, dict[str, Any]]]:
-    """Yield `count` takes with up to `clips` active clips each, and their published metadata.
+) -> Iterator[tuple[CleanRecording, dict[str, Any]]]:
+    """Yield `count` recordings with up to `clips` active clips each, and their published metadata.
 
     The places and utterances depend on the seed alone, so sets differ only in their RT60.
     """
@@ -103,9 +103,11 @@ def simulated_takes(
         rng = np.random.default_rng([seed, number])
         placement = Placement.random(ROOMS[number % len(ROOMS)], rng)
         response, room = placement.response(rt60), placement.room
-        samples, starts = play(speech, response, seconds, rng)
+        samples, starts = reverberant_excerpt(speech, response, seconds, rng)
         measured = pyroomacoustics.experimental.measure_rt60(response[0], RATE, decay_db=30)
-        take = Take(samples.view, placement.delay, thin(starts, clips, rng), str(room.size))
+        recording = CleanRecording(
+            samples.view, placement.delay, sample_starts(starts, clips, rng), str(room.size)
+        )
         meta = {
             "itd": placement.delay,
             "Angle": placement.angle_deg,
@@ -119,4 +121,4 @@ def simulated_takes(
             "Audio Sample Rate": RATE,
             "Audio Length": seconds,
         }
-        yield take, meta
+        yield recording, meta

@@ -32,7 +32,7 @@ _FRAME_RATE = 5
 
 
 @dataclass(frozen=True)
-class Duet:
+class Mixture:
     """A recording's folder, where its clip starts in samples, and each speaker's delay."""
 
     folder: Path
@@ -62,31 +62,33 @@ def simulate_speakers(
     if not (samples > 0 and seed >= 0):
         raise TdenetError("simulate needs at least 1 sample, and a seed from 0 up")
     check_new_folder(out)
-    cast, lines = (
+    speakers, lines = (
         People(*find_people([people], PeopleSettings())),
         [csv_line(["path", "start_time"])],
     )
     with atomic_path(out) as root:
         for number in track(range(samples), "Simulating"):
             folder = f"{_DATA}/Easy/Room-{number % len(ROOMS):03d}/sample-{number:04d}"
-            _write_duet(root / folder, cast, number, rt60, np.random.default_rng([seed, number]))
+            _write_mixture(
+                root / folder, speakers, number, rt60, np.random.default_rng([seed, number])
+            )
             lines.append(csv_line([f"./data/VoxCeleb2/{folder}", 0]))
         write_text(root / _SPLITS / "Easy" / "test.csv", "".join(lines))
     return Path(out)
 
 
-def _write_duet(
-    folder: Path, cast: People, number: int, rt60: float, rng: np.random.Generator
+def _write_mixture(
+    folder: Path, speakers: People, number: int, rt60: float, rng: np.random.Generator
 ) -> None:
     first = Placement.random(ROOMS[number % len(ROOMS)], rng)
     places = first, Placement.random(first.room, rng, first.distance)
     mixture = np.zeros((2, LONG_LENGTH), np.float32)
-    for speaker, person in enumerate(rng.choice(len(cast), 2, replace=False)):
-        dry = cast.speech(person, LONG_LENGTH, rng, active=SHORT_LENGTH)
+    for speaker, person in enumerate(rng.choice(len(speakers), 2, replace=False)):
+        dry = speakers.speech(person, LONG_LENGTH, rng, active=SHORT_LENGTH)
         wet = fftconvolve(dry[None], places[speaker].response(rt60), axes=1)[:, :LONG_LENGTH]
         mixture += wet / wet[:, :SHORT_LENGTH].std()
         with atomic_path(folder / f"speaker{speaker + 1}_faces" / "0.png") as scratch:
-            Image.fromarray(cast.face(person, rng).permute(1, 2, 0).numpy()).save(scratch)
+            Image.fromarray(speakers.face(person, rng).permute(1, 2, 0).numpy()).save(scratch)
     write_wav(folder / "audio.wav", 0.9 * mixture / np.abs(mixture).max(), RATE)
     meta = {"itd1": places[0].delay, "itd2": places[1].delay, "frame_rate": _FRAME_RATE}
     write_text(folder / "meta.json", json.dumps(meta | {"format_version": FORMAT_VERSION}))
@@ -97,14 +99,14 @@ def speaker_splits(root: Path) -> list[Path]:
     return sorted(root.glob(f"{_SPLITS}/*/test.csv"))
 
 
-def read_duets(split: Path) -> list[Duet]:
+def read_mixtures(split: Path) -> list[Mixture]:
     """The clips that a split lists."""
     if not (rows := read_table(split, [("path",)])):
         raise TdenetError(f"{split}: has a header and no rows")
-    return [_duet(row, published_folder(row, split.parents[3], _DATA)) for row in rows]
+    return [_mixture(row, published_folder(row, split.parents[3], _DATA)) for row in rows]
 
 
-def _duet(row: Row, folder: Path) -> Duet:
+def _mixture(row: Row, folder: Path) -> Mixture:
     frame, path = row.number("start_time") if row.get("start_time") else 0, folder / "meta.json"
     text = read_text(path)
     try:
@@ -117,4 +119,4 @@ def _duet(row: Row, folder: Path) -> Duet:
         raise TdenetError(f"{path}: has no finite delays, or is from a later release")
     if not 0 <= start < math.inf:
         raise row.error(f"start_time is a frame index, and cannot be {frame:g}")
-    return Duet(folder, round(start * RATE), int(frame), delays)
+    return Mixture(folder, round(start * RATE), int(frame), delays)

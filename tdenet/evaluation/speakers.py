@@ -13,10 +13,10 @@ from tdenet.data import RATE
 from tdenet.errors import TdenetError
 from tdenet.estimators.base import Estimator
 from tdenet.estimators.loading import DEFAULT_METHOD, Method
-from tdenet.evaluation.contenders import load_contenders
+from tdenet.evaluation.clips import Condition, read_pair
+from tdenet.evaluation.methods import load_methods
 from tdenet.evaluation.metrics import Interval, Record, bootstrap_means, interval, is_right
-from tdenet.evaluation.speaker_set import SHORT_LENGTH, Duet, read_duets, speaker_splits
-from tdenet.evaluation.takes import Condition, read_pair
+from tdenet.evaluation.speaker_set import SHORT_LENGTH, Mixture, read_mixtures, speaker_splits
 from tdenet.inference.model import DelayModel
 from tdenet.io.atomic import StrPath
 from tdenet.io.progress import track
@@ -60,37 +60,39 @@ def evaluate_speakers(
     """
     if not (splits := speaker_splits(Path(data))):
         raise TdenetError(f"{data}: is no two-speaker set; make one with tdenet simulate --faces")
-    contenders = load_contenders([*methods, *(m for m in _BASELINES if m not in methods)], device)
+    estimators = load_methods([*methods, *(m for m in _BASELINES if m not in methods)], device)
     scores: list[SpeakerScore] = []
     for split, length, snr_db in itertools.product(splits, lengths, snrs_db):
         scene, condition = f"two speakers, {split.parent.name}", Condition(length, snr_db)
-        clips = _clips(read_duets(split), condition, np.random.default_rng(seed))
-        scores += _compare(contenders, clips, Search(RATE, max_delay), scene, condition)
+        clips = _clips(read_mixtures(split), condition, np.random.default_rng(seed))
+        scores += _compare(estimators, clips, Search(RATE, max_delay), scene, condition)
     return scores
 
 
 def _clips(
-    duets: Sequence[Duet], condition: Condition, rng: np.random.Generator
-) -> Iterator[tuple[Duet, Tensor]]:
-    for duet in track(duets, "Evaluating"):
-        clip = read_pair(duet.folder / "audio.wav")[:, duet.start : duet.start + condition.length]
+    mixtures: Sequence[Mixture], condition: Condition, rng: np.random.Generator
+) -> Iterator[tuple[Mixture, Tensor]]:
+    for mixture in track(mixtures, "Evaluating"):
+        clip = read_pair(mixture.folder / "audio.wav")[
+            :, mixture.start : mixture.start + condition.length
+        ]
         if clip.shape[1] == condition.length:
             noise = rng.standard_normal(clip.shape, np.float32) * 10 ** (-condition.snr_db / 20)
-            yield duet, torch.from_numpy(clip + clip.std() * noise)
+            yield mixture, torch.from_numpy(clip + clip.std() * noise)
 
 
 def _compare(
-    contenders: Mapping[str, Estimator],
-    clips: Iterator[tuple[Duet, Tensor]],
+    estimators: Mapping[str, Estimator],
+    clips: Iterator[tuple[Mixture, Tensor]],
     search: Search,
     scene: str,
     condition: Condition,
 ) -> Iterator[SpeakerScore]:
-    delays, answers = [], {name: list[np.ndarray]() for name in contenders}
-    for duet, clip in clips:
-        delays.append(duet.delays)
-        for name, estimator in contenders.items():
-            answers[name].append(_ask(estimator, duet, clip, search))
+    delays, answers = [], {name: list[np.ndarray]() for name in estimators}
+    for mixture, clip in clips:
+        delays.append(mixture.delays)
+        for name, estimator in estimators.items():
+            answers[name].append(_ask(estimator, mixture, clip, search))
     if not delays:
         raise TdenetError(
             f"{scene}: no recording has room for a clip of {condition.length} samples"
@@ -120,11 +122,11 @@ def _compare(
     yield score(ORACLE, truth[:, :, None] - truth[:, None], None)
 
 
-def _ask(estimator: Estimator, duet: Duet, clip: Tensor, search: Search) -> np.ndarray:
+def _ask(estimator: Estimator, mixture: Mixture, clip: Tensor, search: Search) -> np.ndarray:
     """`(2, 2)`: the delays and the confidences for the two speakers."""
     pairs = clip[None].to(estimator.device)
     if estimator.needs_face:
-        estimator, pairs = estimator.facing(duet.faces()), pairs.expand(2, -1, -1)
+        estimator, pairs = estimator.facing(mixture.faces()), pairs.expand(2, -1, -1)
     estimates = DelayModel(estimator, search)(pairs)
     return (
         torch.stack([estimates.delay.nan_to_num(), estimates.confidence]).expand(2, 2).cpu().numpy()

@@ -6,9 +6,9 @@ from pathlib import Path
 
 from tdenet.estimators.base import Estimator
 from tdenet.estimators.model_file import from_bytes, to_bytes
+from tdenet.evaluation.clips import Condition
 from tdenet.evaluation.compare import Score, compare, delay_models
 from tdenet.evaluation.dataset import find_splits, read_split
-from tdenet.evaluation.takes import Condition
 
 _WINDOW, _VOTES = 1024, 128
 
@@ -26,25 +26,25 @@ class Sweep:
 
 
 def run_sweeps(
-    root: Path, contenders: Mapping[str, Estimator], max_delay: float, limit: int | None
+    root: Path, estimators: Mapping[str, Estimator], max_delay: float, limit: int | None
 ) -> Iterator[Sweep]:
     """Sweep the set in `root`, using at most `limit` of its recordings for each RT60.
 
     Where the paper has an RT60 of 0.1 or 0.5 s, the set's nearest stands in.
     """
-    takes = {rt60: read_split(split)[:limit] for rt60, split in find_splits(root).items()}
-    dry, wet = nearest(takes, 0.1), nearest(takes, 0.5)
+    recordings = {rt60: read_split(split)[:limit] for rt60, split in find_splits(root).items()}
+    dry, wet = nearest(recordings, 0.1), nearest(recordings, 0.5)
 
     def run(rt60: float, condition: Condition, votes: int | None = None) -> list[Score]:
-        estimators = {name: _with_votes(e, votes) for name, e in contenders.items()}
+        voting = {name: _with_votes(e, votes) for name, e in estimators.items()}
         return compare(
-            delay_models(estimators, max_delay), takes[rt60], f"RT60 {rt60:g}", condition
+            delay_models(voting, max_delay), recordings[rt60], f"RT60 {rt60:g}", condition
         )
 
     points: dict[float, list[Score]]
     points = {snr: run(dry, Condition(snr_db=snr)) for snr in (-10, -5, 0, 5, 10, 20, 30)}
     yield Sweep("noise", f"RT60 {dry:g} s, 72 ms", "SNR (dB)", points)
-    points = {rt60: run(rt60, Condition(snr_db=30)) for rt60 in takes}
+    points = {rt60: run(rt60, Condition(snr_db=30)) for rt60 in recordings}
     yield Sweep("reverberation", "SNR 30 dB, 72 ms", "RT60 (s)", points)
     points = {level: run(dry, Condition(7680, 30, level)) for level in (0.1, 0.3, 0.5, 0.7, 0.9)}
     yield Sweep(

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from tdenet import TdenetError, evaluate, simulate
+from tdenet.evaluation.clips import Condition, cut_clips
 from tdenet.evaluation.dataset import find_splits, read_split
 from tdenet.evaluation.metrics import bootstrap_means, calibration_error, interval
-from tdenet.evaluation.takes import Condition, cut_clips
 from tests.signals import write
 
 
@@ -49,8 +49,10 @@ def test_the_shipped_models_beat_the_papers_gcc_in_a_reverberant_room(simulated)
     [(Condition(snr_db=20), 0.1), (Condition(snr_db=200, distractor=0.5), 0.5)],
 )
 def test_clips_are_corrupted_at_the_stated_level(simulated, condition, level):
-    takes = read_split(find_splits(simulated)[0.1])
-    clean, noisy = (next(cut_clips(takes, c)).audio for c in (Condition(snr_db=200), condition))
+    recordings = read_split(find_splits(simulated)[0.1])
+    clean, noisy = (
+        next(cut_clips(recordings, c)).audio for c in (Condition(snr_db=200), condition)
+    )
     np.testing.assert_allclose((noisy - clean).std((1, 2)) / clean.std((1, 2)), level, rtol=0.08)
 
 
@@ -64,7 +66,7 @@ def test_a_measured_room_takes_its_truth_from_the_direct_sound(voices, tmp_path)
     assert score.mae_ms.value < 0.005
 
 
-def test_intervals_treat_the_clips_of_one_take_as_one():
+def test_intervals_treat_the_clips_of_one_recording_as_one():
     values = np.random.default_rng(0).normal(size=400)
     mean, low, high = interval(
         bootstrap_means(np.repeat(values, 10), np.repeat(np.arange(400), 10))

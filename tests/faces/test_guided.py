@@ -16,7 +16,7 @@ from tdenet.data.corpora import open_people
 from tdenet.data.mixtures import Mixtures
 from tdenet.data.people import PeopleSettings
 from tdenet.estimators import Separated
-from tdenet.evaluation.speaker_set import read_duets, speaker_splits
+from tdenet.evaluation.speaker_set import read_mixtures, speaker_splits
 from tdenet.io.faces import find_face
 from tdenet.ops import gcc, peak_delay
 from tdenet.training.recipe import load_recipe
@@ -33,8 +33,8 @@ def mixture(speak):
 
 
 @pytest.fixture(scope="module")
-def duets(people, tmp_path_factory):
-    return simulate_speakers(people, tmp_path_factory.mktemp("duets") / "set", samples=12)
+def speaker_set(people, tmp_path_factory):
+    return simulate_speakers(people, tmp_path_factory.mktemp("speaker_set") / "set", samples=12)
 
 
 def test_each_face_gets_its_own_track(guided, people, mixture, tmp_path, cli):
@@ -80,10 +80,10 @@ def test_each_voice_of_a_mixture_has_the_shift_that_comes_with_its_face(people):
     assert ((red / blue > 1.8) == is_low).all()
 
 
-def test_the_model_beats_the_oracle_that_knows_no_faces(guided, duets):
-    scores = {score.method: score for score in evaluate_speakers(duets, [guided])}
+def test_the_model_beats_the_oracle_that_knows_no_faces(guided, speaker_set):
+    scores = {score.method: score for score in evaluate_speakers(speaker_set, [guided])}
     assert list(scores) == [str(guided), "pairnet", "gcc-phat", "random oracle"]
-    delays = np.array([duet.delays for duet in read_duets(*speaker_splits(duets))])
+    delays = np.array([clip.delays for clip in read_mixtures(*speaker_splits(speaker_set))])
     gaps, oracle = np.ptp(delays, axis=1), scores["random oracle"]
     assert oracle.within_share.value == pytest.approx(0.5 + 0.5 * (gaps <= 1e-4).mean())
     assert oracle.rmse_ms.value == pytest.approx(1000 * np.sqrt(np.mean(gaps**2) / 2))
@@ -108,7 +108,9 @@ def test_a_separator_runs_in_front_of_any_estimator(people, speak):
         assert result.delay == pytest.approx(delay, abs=1e-5)
 
 
-def test_a_published_split_starts_at_its_frame_and_uses_that_frames_face(duets, portrait, tmp_path):
+def test_a_published_split_starts_at_its_frame_and_uses_that_frames_face(
+    speaker_set, portrait, tmp_path
+):
     folder = tmp_path / "ProcessedData-TDE" / "Easy" / "Room-000" / "sample-1984"
     write(folder / "audio.wav", delayed_pair(2e-4, seconds=2))
     (folder / "meta.json").write_text('{"itd1": 0.0002, "itd2": -0.0004, "frame_rate": 5}')
@@ -121,6 +123,6 @@ def test_a_published_split_starts_at_its_frame_and_uses_that_frames_face(duets, 
         parents=True
     )
     split.write_text(f"path,start_time\n./data/VoxCeleb2/{folder.relative_to(tmp_path)},3\n")
-    [duet] = read_duets(split)
-    assert (duet.start, duet.faces()[:, 0, 0, 0].tolist()) == (9600, [120, 121])
+    [clip] = read_mixtures(split)
+    assert (clip.start, clip.faces()[:, 0, 0, 0].tolist()) == (9600, [120, 121])
     assert evaluate_speakers(tmp_path)[0].rmse_ms.value == pytest.approx(0.6 / 2**0.5, abs=0.01)

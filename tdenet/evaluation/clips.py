@@ -1,4 +1,4 @@
-"""Takes, which are noise-free recordings with a known delay, and the test clips cut from them."""
+"""Noise-free recordings with a known delay, and the test clips cut from them."""
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
@@ -28,7 +28,7 @@ _BATCH_SAMPLES = 1 << 18
 
 
 @dataclass(frozen=True)
-class Take:
+class CleanRecording:
     """`load` gives `(2, time)` at `RATE`; the source sounds at each of `starts`."""
 
     load: Callable[[], Samples]
@@ -44,7 +44,7 @@ class Condition:
     length: int = PAPER_LENGTH
     snr_db: float = 10.0
     distractor: float = 0.0
-    """The RMS of a clip from another take in the same room."""
+    """The RMS of a clip from another recording in the same room."""
 
     def __post_init__(self) -> None:
         if not 256 <= self.length <= 60 * RATE:
@@ -56,11 +56,11 @@ class Condition:
 
 
 class Clips(NamedTuple):
-    """`audio` `(clips, 2, time)`, with each clip's true delay and the number of its take."""
+    """`audio` `(clips, 2, time)`, with each clip's true delay and the number of its recording."""
 
     audio: Tensor
     delays: np.ndarray
-    takes: np.ndarray
+    recordings: np.ndarray
 
 
 def read_pair(path: Path) -> Samples:
@@ -71,7 +71,7 @@ def read_pair(path: Path) -> Samples:
     return resample(torch.from_numpy(samples), rate, RATE).numpy()
 
 
-def play(
+def reverberant_excerpt(
     corpus: Corpus, response: np.ndarray, seconds: float, rng: np.random.Generator
 ) -> tuple[Samples, list[int]]:
     """Play an excerpt through `response` `(2, taps)`; return it and the starts of active clips.
@@ -88,41 +88,47 @@ def play(
     return (0.9 * wet / np.abs(wet).max()).astype(np.float32), active
 
 
-def cut_clips(takes: Sequence[Take], condition: Condition, seed: int = 0) -> Iterator[Clips]:
+def cut_clips(
+    recordings: Sequence[CleanRecording], condition: Condition, seed: int = 0
+) -> Iterator[Clips]:
     """Yield, in batches, a clip for each start that leaves room for one."""
     rng = np.random.default_rng(seed)
     rooms = defaultdict(list)
-    for take in takes:
-        rooms[take.room].append(take)
+    for recording in recordings:
+        rooms[recording.room].append(recording)
     batch: list[tuple[np.ndarray, float, int]] = []
-    for number, take in enumerate(track(takes, "Evaluating")):
-        for clip in _clips_of(take, condition.length):
+    for number, recording in enumerate(track(recordings, "Evaluating")):
+        for clip in _clips_of(recording, condition.length):
             level = _rms(clip)
             if condition.distractor:
-                other = _distractor(take, rooms[take.room], condition.length, rng)
+                other = _distractor(recording, rooms[recording.room], condition.length, rng)
                 clip = clip + other * (condition.distractor * level / _rms(other))
             noise = rng.standard_normal(clip.shape, np.float32) * 10 ** (-condition.snr_db / 20)
-            batch.append((clip + level * noise, take.delay, number))
-        if batch and (len(batch) * condition.length >= _BATCH_SAMPLES or number == len(takes) - 1):
+            batch.append((clip + level * noise, recording.delay, number))
+        if batch and (
+            len(batch) * condition.length >= _BATCH_SAMPLES or number == len(recordings) - 1
+        ):
             audio, delays, numbers = map(np.array, zip(*batch, strict=True))
             yield Clips(torch.from_numpy(audio), delays, numbers)
             batch = []
 
 
-def _clips_of(take: Take, length: int) -> list[Samples]:
-    samples = take.load()
-    clips = (samples[:, start : start + length] for start in take.starts)
+def _clips_of(recording: CleanRecording, length: int) -> list[Samples]:
+    samples = recording.load()
+    clips = (samples[:, start : start + length] for start in recording.starts)
     return [clip for clip in clips if clip.shape[1] == length and clip.any()]
 
 
-def _distractor(take: Take, room: list[Take], length: int, rng: np.random.Generator) -> Samples:
+def _distractor(
+    recording: CleanRecording, room: list[CleanRecording], length: int, rng: np.random.Generator
+) -> Samples:
     for other in rng.permutation(len(room)):
-        if room[other] is not take and (clips := _clips_of(room[other], length)):
+        if room[other] is not recording and (clips := _clips_of(room[other], length)):
             return clips[rng.integers(len(clips))]
-    raise TdenetError(f"a distractor needs a second take in the room {take.room}")
+    raise TdenetError(f"a distractor needs a second recording in the room {recording.room}")
 
 
-def thin(starts: list[int], count: int, rng: np.random.Generator) -> list[int]:
+def sample_starts(starts: list[int], count: int, rng: np.random.Generator) -> list[int]:
     """Keep at most `count` of `starts`, at random."""
     return sorted(int(start) for start in rng.permutation(starts)[:count])
 

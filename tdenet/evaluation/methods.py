@@ -11,16 +11,15 @@ from tdenet.estimators.loading import BASELINE_METHOD, DEFAULT_METHOD, Method, l
 DEFAULT_METHODS = (DEFAULT_METHOD, "gcc-phat", BASELINE_METHOD)
 
 
-def load_contenders(
+def load_methods(
     methods: Sequence[Method], device: torch.device | str | None
 ) -> dict[str, Estimator]:
     """The estimators by name, in order."""
     if not methods or isinstance(methods, str):
         raise TdenetError("give a list of at least one method")
-    contenders: dict[str, Estimator] = {}
+    estimators: dict[str, Estimator] = {}
     for number, method in enumerate(methods, 1):
         name = method.name if isinstance(method, Estimator) else str(method)
-        contenders[f"{name} {number}" if name in contenders else name] = load_estimator(method).to(
-            device
-        )
-    return contenders
+        unique_name = f"{name} {number}" if name in estimators else name
+        estimators[unique_name] = load_estimator(method).to(device)
+    return estimators
