@@ -4,6 +4,7 @@ import logging
 import zlib
 from collections import defaultdict
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -15,11 +16,12 @@ from tdenet.data import RATE
 from tdenet.data.corpus import Corpus
 from tdenet.data.layouts import entry_of
 from tdenet.data.manifest import Manifest, index, name_hash
+from tdenet.data.speaker_list import choose_speakers, read_speakers
 from tdenet.errors import TdenetError, import_extra
 from tdenet.io.atomic import StrPath
 from tdenet.io.audio import VIDEO_SUFFIXES, find_files
 from tdenet.io.decoder import Samples
-from tdenet.io.faces import CROP_SIZE, find_faces
+from tdenet.io.faces import CROP_SIZE, Crop, find_faces
 from tdenet.io.images import PHOTO_SUFFIXES
 from tdenet.io.progress import track
 from tdenet.settings import Settings
@@ -37,6 +39,19 @@ class PeopleSettings(Settings):
     """The most people. Of more, a choice that depends on their names alone is taken."""
     faces: int = Field(default=32, ge=1, le=4096)
     """The most pictures of each."""
+    speakers: str | None = None
+    """A file that names the people to use: a table with a `speaker` column, or a name a line."""
+
+
+@dataclass(frozen=True)
+class FaceFeatures:
+    """A function from face crops to their fixed features, and the crop that it expects."""
+
+    freeze: Callable[[Tensor], Tensor] = lambda crops: crops
+    crop: Crop = "tight"
+
+    def __call__(self, crops: Tensor) -> Tensor:
+        return self.freeze(crops)
 
 
 class People(Corpus):
@@ -77,13 +92,24 @@ def find_people(
     settings: PeopleSettings,
     freeze: Callable[[Tensor], Tensor] = lambda crops: crops,
 ) -> tuple[list[Manifest], list[Tensor]]:
-    """Each person's audio, and `freeze` of their face crops. A person is a folder."""
+    """Each person's audio, and `freeze` of their face crops. A person is a folder.
+
+    The crops are tight, unless `freeze` is a `FaceFeatures` that asks for wide ones.
+    """
     import_extra("facenet_pytorch", "faces")
+    crop = freeze.crop if isinstance(freeze, FaceFeatures) else "tight"
+    listed = None if settings.speakers is None else read_speakers(settings.speakers)
     audio = Manifest.join([index(root, downmix=True) for root in roots]).part(test=False)
-    pictures, voices, faces, faceless = _pictures_by_person(roots), [], [], []
-    for person in track(np.unique(audio.groups).tolist(), "Finding faces"):
+    pictures, persons = _pictures_by_person(roots), np.unique(audio.groups).tolist()
+    names = {name_hash(name): name for name in pictures}
+    if listed is not None:
+        present = [names[person] for person in persons if person in names]
+        persons = [name_hash(name) for name in choose_speakers(present, listed, settings.speakers)]
+    voices, faces, faceless = [], [], []
+    for person in track(persons, "Finding faces"):
         voice = audio.select(audio.groups == person)
-        if len(crops := _crops(pictures[person], settings.faces)):
+        paths = pictures[names[person]] if person in names else []
+        if len(crops := _crops(paths, settings.faces, crop)):
             voices.append(voice)
             faces.append(freeze(torch.from_numpy(crops)))
         else:
@@ -114,21 +140,21 @@ def hold_out(
     )
 
 
-def _pictures_by_person(roots: Sequence[StrPath]) -> dict[int, list[Path]]:
+def _pictures_by_person(roots: Sequence[StrPath]) -> dict[str, list[Path]]:
     pictures = defaultdict(list)
     for root in (Path(root).absolute() for root in roots):
         for path in find_files(root, PHOTO_SUFFIXES | VIDEO_SUFFIXES):
-            pictures[name_hash(entry_of(path, root).group)].append(path)
+            pictures[entry_of(path, root).group].append(path)
     return pictures
 
 
-def _crops(paths: list[Path], count: int) -> np.ndarray:
+def _crops(paths: list[Path], count: int, crop: Crop) -> np.ndarray:
     """Up to `count` crops, spread evenly over the files."""
     chosen = paths[:: max(len(paths) // count, 1)][:count]
     crops = [np.zeros((0, 3, CROP_SIZE, CROP_SIZE), np.uint8)]
     for path in chosen:
         try:
-            crops.append(find_faces(path, count // len(chosen)))
+            crops.append(find_faces(path, count // len(chosen), crop))
         except TdenetError as error:
             log.warning("skipped %s", error)
     return np.concatenate(crops)

@@ -6,9 +6,11 @@ from typing import Any, Self
 from pydantic import Field
 from torch import Tensor
 
+from tdenet.estimators.base import Estimator
 from tdenet.estimators.encoders.guided import GuidedEncoder
 from tdenet.estimators.faces import FaceEncoder
 from tdenet.estimators.stereocrw import StereoCRW
+from tdenet.io.faces import Crop
 
 
 class AudioVisual(StereoCRW, kind="audio-visual"):
@@ -48,3 +50,8 @@ class AudioVisual(StereoCRW, kind="audio-visual"):
         # There is one face for all pairs, or one for each.
         vectors = self._vectors[:, None] + pairs.new_zeros(pairs.shape[0], 2, 1)
         return self.encoder.guided(pairs.flatten(0, 1), vectors.flatten(0, 1), nodes, stride)
+
+
+def face_crop(estimator: Estimator) -> Crop:
+    """The box around a face that `estimator.facing` expects."""
+    return estimator.faces.crop if isinstance(estimator, AudioVisual) else "tight"

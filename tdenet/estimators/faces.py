@@ -8,7 +8,8 @@ from torch.nn import functional as F
 
 from tdenet.errors import ModelError, import_extra
 from tdenet.estimators.state import load_checked
-from tdenet.settings import Configurable
+from tdenet.io.faces import Crop
+from tdenet.settings import Configurable, Settings
 
 FACE_SIZE = 128
 """The length of a face vector."""
@@ -18,6 +19,8 @@ class FaceEncoder(Configurable):
     """Works in two steps. `freeze` learns nothing, so training caches what it gives."""
 
     exportable = True
+    crop: Crop = "tight"
+    """The box around a face that it was trained on."""
 
     def freeze(self, crops: Tensor) -> Tensor:
         """Fixed features `(batch, ...)` of `(batch, 3, 160, 160)`, whose values are 0 to 255."""
@@ -67,6 +70,10 @@ def _jitter(pictures: Tensor) -> Tensor:
 class FaceNet(FaceEncoder, kind="facenet"):
     """The paper's: InceptionResnetV1, frozen up to its last layer, which has 128 outputs."""
 
+    class Options(Settings):
+        crop: Crop = "tight"
+        """The paper's is `wide`. Files that do not say were trained on the tight box."""
+
     exportable = False
     _FEATURES = 1792
     _MEAN, _DEVIATION = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)  # Those of ImageNet.
@@ -76,6 +83,7 @@ class FaceNet(FaceEncoder, kind="facenet"):
 
     def __init__(self, **options: object) -> None:
         super().__init__(**options)
+        self.crop = self.options.crop
         layers = import_extra("facenet_pytorch", "faces").InceptionResnetV1().named_children()
         self.trunk = nn.Sequential()
         for name, layer in layers:

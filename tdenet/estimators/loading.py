@@ -8,6 +8,7 @@ from typing import Any
 import torch
 
 from tdenet.errors import ModelError, TdenetError
+from tdenet.estimators.audio_visual import face_crop
 from tdenet.estimators.base import Estimator
 from tdenet.estimators.model_file import check_version, from_bytes, save_estimator, to_bytes
 from tdenet.estimators.onnx_graph import EMBEDDED_MODEL, EXPORT_VERSION, OnnxGraph
@@ -56,8 +57,9 @@ def load_estimator(
     estimator = method if isinstance(method, Estimator) else _load(method, options)
     if face is None:
         return estimator
+    crop = torch.from_numpy(find_face(face, face_crop(estimator)))
     with torch.no_grad():
-        return estimator.facing(torch.from_numpy(find_face(face))[None])
+        return estimator.facing(crop[None])
 
 
 def _load(method: StrPath, options: dict[str, Any]) -> Estimator:

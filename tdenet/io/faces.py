@@ -4,7 +4,7 @@ import functools
 import logging
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import torch
@@ -21,14 +21,21 @@ log = logging.getLogger(__name__)
 CROP_SIZE = 160
 Face = StrPath | Image.Image
 """A photo or a video of one person."""
+Crop = Literal["tight", "wide"]
+"""MTCNN's own box, or a square with a margin around it, as VoxCeleb's boxes are."""
 
+_Box = tuple[int, int, int, int]
+
+# The sides of MTCNN's box as shares of the wide one's: 107 × 144 in 193 × 192 pixels, on a face
+# that was published with StereoCRW.
+_TIGHT_WIDTH, _TIGHT_HEIGHT = 107 / 193, 144 / 192
 _CACHE_VERSION = 1
 _MIN_PROBABILITY = 0.9
 _DETECTION_SIZES = (400, 1200)  # The larger finds the small faces of a group photo, slowly.
 _VIDEO_TRIES = 8
 
 
-def find_face(source: Face) -> np.ndarray:
+def find_face(source: Face, crop: Crop = "tight") -> np.ndarray:
     """The crop `(3, 160, 160)`, in bytes, of the largest face in a photo or early in a video."""
     is_image = isinstance(source, Image.Image)
     name = "the image" if is_image else str(source)
@@ -36,17 +43,17 @@ def find_face(source: Face) -> np.ndarray:
         if boxes := _detect(picture):
             if len(boxes) > 1:
                 log.warning("%s: holds %d faces; using the largest", name, len(boxes))
-            return as_crop(picture.crop(boxes[0]))
+            return _cut(picture, boxes[0], crop)
     raise TdenetError(f"{name}: no face was found")
 
 
-def find_faces(path: Path, count: int) -> np.ndarray:
+def find_faces(path: Path, count: int, crop: Crop = "tight") -> np.ndarray:
     """Crops `(n, 3, 160, 160)` of the largest face in up to `count` pictures of a file. Cached."""
-    cache = cache_path("faces", _CACHE_VERSION, f"{file_stamp(path)} {count}")
+    cache = cache_path("faces", _CACHE_VERSION, f"{file_stamp(path)} {count} {crop}")
     if cached := read_cache(cache):
         return cached["crops"]
     found = ((picture, _detect(picture)) for picture in _pictures(path, count))
-    crops = [as_crop(picture.crop(boxes[0])) for picture, boxes in found if boxes]
+    crops = [_cut(picture, boxes[0], crop) for picture, boxes in found if boxes]
     stacked = np.array(crops, np.uint8).reshape(-1, 3, CROP_SIZE, CROP_SIZE)
     write_cache(cache, {"crops": stacked})
     return stacked
@@ -58,6 +65,25 @@ def as_crop(picture: Image.Image) -> np.ndarray:
     return np.asarray(resized).transpose(2, 0, 1).copy()
 
 
+def without_margin(picture: Image.Image) -> Image.Image:
+    """The middle of a wide crop, where the tight one lies."""
+    sides, top = picture.width * (1 - _TIGHT_WIDTH) / 2, picture.height * (1 - _TIGHT_HEIGHT) / 2
+    return picture.crop((sides, top, picture.width - sides, picture.height - top))
+
+
+def _cut(picture: Image.Image, box: _Box, crop: Crop) -> np.ndarray:
+    return as_crop(picture.crop(_widened(box, picture) if crop == "wide" else box))
+
+
+def _widened(box: _Box, picture: Image.Image) -> _Box:
+    """The square around `box`, moved and if need be shrunk to lie inside the picture."""
+    left, top, right, bottom = box
+    side = min(round(max(right - left, bottom - top) / _TIGHT_HEIGHT), *picture.size)
+    new_left = min(max((left + right - side) // 2, 0), picture.width - side)
+    new_top = min(max((top + bottom - side) // 2, 0), picture.height - side)
+    return new_left, new_top, new_left + side, new_top + side
+
+
 def _pictures(source: Face, count: int) -> Iterable[Image.Image]:
     if isinstance(source, Image.Image):
         return [ImageOps.exif_transpose(source).convert("RGB")]
@@ -67,7 +93,7 @@ def _pictures(source: Face, count: int) -> Iterable[Image.Image]:
         return sample_pictures(source, count)
 
 
-def _detect(picture: Image.Image) -> list[tuple[int, int, int, int]]:
+def _detect(picture: Image.Image) -> list[_Box]:
     """The boxes of the faces, largest first."""
     longest = max(picture.size)
     for size in dict.fromkeys(min(size, longest) for size in _DETECTION_SIZES):

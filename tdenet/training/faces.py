@@ -1,7 +1,6 @@
 """Faces in training: pretrained weights, frozen features, and each batch's people."""
 
 import zlib
-from collections.abc import Callable
 from pathlib import Path
 from typing import TypeVar
 
@@ -9,6 +8,7 @@ import torch
 from torch import Tensor
 
 from tdenet.data.batches import Batch
+from tdenet.data.people import FaceFeatures
 from tdenet.errors import ModelError, RecipeError, import_extra
 from tdenet.estimators import AudioVisual, Estimator
 from tdenet.estimators.faces import FaceEncoder, FaceNet
@@ -42,7 +42,7 @@ def load_face_weights(encoder: FaceEncoder, source: str) -> None:
         raise RecipeError(f"face_weights: {source}: {error}") from error
 
 
-def cached_freeze(encoder: FaceEncoder) -> Callable[[Tensor], Tensor]:
+def cached_freeze(encoder: FaceEncoder) -> FaceFeatures:
     """`encoder.freeze`, through a cache that is keyed by the crops and the frozen weights."""
     weights = 0
     for parameter in encoder.parameters():
@@ -59,7 +59,7 @@ def cached_freeze(encoder: FaceEncoder) -> Callable[[Tensor], Tensor]:
         write_cache(path, {"features": features.contiguous().numpy()})
         return features
 
-    return freeze
+    return FaceFeatures(freeze, encoder.crop)
 
 
 def with_faces(estimator: _E, batch: Batch) -> _E:

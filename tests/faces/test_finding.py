@@ -49,6 +49,23 @@ def test_a_face_is_found_in_its_own_tight_crop(portrait):
     assert distance(find_face(Image.fromarray(crop.transpose(1, 2, 0))), crop) < 30
 
 
+@pytest.mark.parametrize(
+    ("box", "expected"),
+    [
+        ((100, 60, 207, 204), (57, 36, 249, 228)),
+        ((0, 150, 107, 294), (0, 108, 192, 300)),
+        ((50, 10, 250, 290), (0, 0, 300, 300)),
+    ],
+)
+def test_the_wide_crop_is_a_square_with_a_margin_inside_the_photo(
+    portrait, monkeypatch, box, expected
+):
+    photo = portrait.resize((400, 300))
+    monkeypatch.setattr(faces, "_detect", lambda _: [box])
+    assert distance(find_face(photo, "wide"), faces.as_crop(photo.crop(expected))) == 0
+    assert distance(find_face(photo), faces.as_crop(photo.crop(box))) == 0
+
+
 def test_a_photo_without_a_face_is_an_error(tmp_path):
     Image.radial_gradient("L").save(tmp_path / "none.png")
     with pytest.raises(TdenetError, match=r"none.png: no face"):
