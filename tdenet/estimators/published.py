@@ -12,6 +12,8 @@ from tdenet.estimators.state import load_checked
 from tdenet.estimators.stereocrw import StereoCRW
 
 _AUDIO_VISUAL_VOTES = 512
+_WINDOW_KEY, _WINDOW_LENGTH = "trans.window", 256
+_WINDOW_TOLERANCE = 1e-3  # Passes a window in half precision, and no symmetric one (0.009 off).
 
 
 def from_published(checkpoint: dict[str, Any]) -> StereoCRW:
@@ -19,6 +21,8 @@ def from_published(checkpoint: dict[str, Any]) -> StereoCRW:
     if not isinstance(state := checkpoint["state_dict"], dict):
         raise ModelError("its state_dict is not a table of tensors")
     given = {re.sub(r"^(module\.)?(net\.)?", "", str(key)): value for key, value in state.items()}
+    if _WINDOW_KEY in given:
+        _check_window(given.pop(_WINDOW_KEY))
     with torch.random.fork_rng(devices=[]):
         estimator = _audio_visual(given) if _below(given, "vision_net.") else _audio(given)
     progress = {
@@ -26,6 +30,17 @@ def from_published(checkpoint: dict[str, Any]) -> StereoCRW:
     }
     estimator.provenance = {"imported_from": "a published StereoCRW checkpoint", **progress}
     return estimator
+
+
+def _check_window(window: Any) -> None:
+    """The checkpoint holds the STFT's window. The encoder makes its own, which must be the same."""
+    hann = torch.hann_window(_WINDOW_LENGTH)
+    has_shape = isinstance(window, torch.Tensor) and window.shape == hann.shape
+    if not has_shape or not torch.allclose(window.float(), hann, rtol=0, atol=_WINDOW_TOLERANCE):
+        raise ModelError(
+            f"its {_WINDOW_KEY} is not the periodic Hann window of {_WINDOW_LENGTH} samples "
+            "that the paper's ResNet-9 uses"
+        )
 
 
 def _audio(state: dict[str, Any]) -> StereoCRW:
@@ -37,7 +52,7 @@ def _audio(state: dict[str, Any]) -> StereoCRW:
 def _audio_visual(state: dict[str, Any]) -> AudioVisual:
     estimator = AudioVisual(
         encoder={"kind": "guided-resnet9", "hears_level": True},
-        faces={"kind": "facenet"},
+        faces={"kind": "facenet", "crop": "wide"},
         readout="votes",
         votes=_AUDIO_VISUAL_VOTES,
     )

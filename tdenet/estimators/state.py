@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from tdenet.errors import ModelError
+from tdenet.estimators.numpy_scalars import NotANumberError, numpy_scalars_as_numbers
 
 _LISTED_KEYS = 8
 
@@ -16,10 +17,15 @@ _LISTED_KEYS = 8
 def load_tensors(path: Path) -> dict[str, Any]:
     """What `torch.save` wrote, if it is tensors and plain values."""
     try:
-        with path.open("rb") as file, warnings.catch_warnings(action="ignore"):
+        with (
+            path.open("rb") as file,
+            warnings.catch_warnings(action="ignore"),
+            numpy_scalars_as_numbers(),
+        ):
             return dict(torch.load(file, map_location="cpu", weights_only=True))
     except Exception as error:  # A damaged pickle can raise nearly anything.
-        if isinstance(error, pickle.UnpicklingError) and "GLOBAL" in str(error):
+        names_code = isinstance(error, pickle.UnpicklingError) and "GLOBAL" in str(error)
+        if names_code or isinstance(error, NotANumberError):
             raise ModelError(
                 "holds more than tensors and plain values, so is not loaded"
             ) from error

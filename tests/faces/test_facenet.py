@@ -5,15 +5,20 @@ import pytest
 import torch
 from facenet_pytorch import InceptionResnetV1
 from facenet_pytorch.models import inception_resnet_v1
-from torch import nn
-from torchvision.models.resnet import BasicBlock, ResNet
 from torchvision.transforms.functional import normalize
 
 from tdenet import ModelError, RecipeError, load_estimator, train
+from tdenet.data.people import PeopleSettings, find_people
 from tdenet.estimators import AudioVisual
 from tdenet.estimators.faces import FaceNet
 from tdenet.io.faces import find_face
-from tdenet.training.faces import load_face_weights
+from tdenet.training.faces import cached_freeze, load_face_weights
+from tests.estimators.checkpoints import (
+    as_vision_network,
+    audio_network,
+    published_state,
+    save_published,
+)
 from tests.signals import delayed_pair
 
 
@@ -29,14 +34,12 @@ def vggface2():
 def test_the_published_weights_embed_like_the_libraries_networks(vggface2, portrait, tmp_path):
     vision = InceptionResnetV1(classify=True, num_classes=8631).eval()
     vision.load_state_dict(vggface2.state_dict())
-    vision.last_linear, vision.last_bn, vision.classify = nn.Linear(1792, 128), nn.Identity(), False
-    audio = ResNet(BasicBlock, [1, 1, 1, 1], num_classes=128)
-    audio.conv1, audio.inplanes = nn.Conv2d(2, 64, 7, stride=2, padding=3, bias=False), 256
-    audio.layer3 = audio._make_layer(BasicBlock, 256, 1, stride=2)
-    both = nn.ModuleDict({"audio_net": audio, "vision_net": vision}).eval().requires_grad_(False)
-    torch.save({"state_dict": both.state_dict(prefix="module.")}, tmp_path / "av.pth.tar")
+    vision = as_vision_network(vision).requires_grad_(False)
+    audio = audio_network(fused=True).eval().requires_grad_(False)
+    state = published_state(audio_net=audio, vision_net=vision)
+    save_published(tmp_path / "av.pth.tar", state, numpy_version=1)
 
-    crop = torch.from_numpy(find_face(portrait))[None] / 255
+    crop = torch.from_numpy(find_face(portrait, "wide"))[None] / 255
     face = vision(normalize(crop, [0.485, 0.456, 0.406], [0.229, 0.224, 0.225]))
     audio.layer2.register_forward_hook(
         lambda _, __, x: torch.cat([x, face[..., None, None].repeat(1, 1, *x.shape[2:])], 1)
@@ -82,3 +85,13 @@ def test_the_libraries_download_is_used_and_its_failure_is_an_error(
 def test_random_face_weights_are_never_used():
     with pytest.raises(ModelError, match="random weights"):
         AudioVisual(faces={"kind": "facenet"}).facing(torch.from_numpy(np.zeros((1, 3, 160, 160))))
+
+
+@pytest.mark.parametrize(("options", "crop"), [({}, "tight"), ({"crop": "wide"}, "wide")])
+def test_training_crops_faces_as_the_encoder_asks(people, options, crop):
+    with torch.device("meta"):
+        encoder = FaceNet(**options)
+    encoder.trunk, encoder.freeze = None, lambda crops: crops
+    voices, faces = find_people([people], PeopleSettings(), cached_freeze(encoder))
+    expected = find_face(voices[0].path(0).with_name("face.png"), crop)
+    np.testing.assert_array_equal(faces[0][0], expected)
