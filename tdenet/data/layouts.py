@@ -45,7 +45,13 @@ def _voxceleb2(path: Path) -> Entry | None:
     ):
         return None
     sound = path.parents[3] / "aac" / path.relative_to(path.parents[2]).with_suffix(".m4a")
-    return Entry(found[3], found[1] == "test", is_copy=found[2] == "mp4" and sound.exists())
+    # The test archive unpacks to a bare `aac` or `mp4`, beside the `dev` of the training archive.
+    is_test = found[1] == "test" or (found[1] != "dev" and _holds_voxceleb2_dev(path.parents[3]))
+    return Entry(found[3], is_test, is_copy=found[2] == "mp4" and sound.exists())
+
+
+def _holds_voxceleb2_dev(folder: Path) -> bool:
+    return any((folder / "dev" / kind).is_dir() for kind in ("aac", "mp4"))
 
 
 def _fma(path: Path) -> Entry | None:
