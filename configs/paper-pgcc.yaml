@@ -1,5 +1,5 @@
 # The supervised baseline at full size, trained on the squared error in simulated rooms.
-model: {kind: pgcc}
+model: {kind: published-pgcc}
 loss: {kind: regression, power: 2}
 data:
   downmix: true

@@ -11,6 +11,8 @@ from tdenet.estimators.model_file import save_estimator
 from tdenet.estimators.pairnet import PairNet
 from tdenet.estimators.paper_gcc import PaperGcc
 from tdenet.estimators.pgcc import Pgcc
+from tdenet.estimators.published_gcc import PublishedGcc
+from tdenet.estimators.published_pgcc import PublishedPgcc
 from tdenet.estimators.separated import Separated
 from tdenet.estimators.stereocrw import StereoCRW
 
@@ -24,6 +26,8 @@ __all__ = [
     "PairNet",
     "PaperGcc",
     "Pgcc",
+    "PublishedGcc",
+    "PublishedPgcc",
     "Separated",
     "StereoCRW",
     "load_estimator",

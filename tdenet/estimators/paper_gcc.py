@@ -1,4 +1,4 @@
-"""GCC-PHAT as Chen et al. run it: the baseline of every ratio in the docs."""
+"""GCC-PHAT as Chen et al. describe it: the baseline of every ratio in the docs."""
 
 from typing import Literal
 
@@ -30,11 +30,11 @@ class PaperGcc(Estimator, kind="paper-gcc"):
         self.decode = self.options.decode
 
     def gather(self, pairs: Tensor, search: Search) -> Evidence:
-        votes = min(self.options.votes, pairs.shape[-1] // 2)
-        windows = pairs.unfold(-1, pairs.shape[-1] - votes, 1)[..., :votes, :]
         reach = max(int(search.max_delay * search.rate + 1e-6), 1)
         group = max(_GROUP_SAMPLES // pairs.numel(), 1)
-        peaks = torch.cat([_peaks(part, reach, search) for part in windows.split(group, -2)], -1)
+        groups = self._windows(pairs, reach).split(group, -2)
+        correlations = (_correlations(windows, reach, search) for windows in groups)
+        peaks = torch.cat([self._best_lags(curves) for curves in correlations], -1) - reach
         # Votes stand on a finer grid, so that no decoding smears one into the next.
         centre = max(search.reach(1 / (OVERSAMPLE * search.rate)), reach * OVERSAMPLE)
         return (histogram((peaks * OVERSAMPLE + centre).float(), 2 * centre + 1),)
@@ -42,13 +42,23 @@ class PaperGcc(Estimator, kind="paper-gcc"):
     def score(self, evidence: Evidence, search: Search) -> DelayScores:
         return DelayScores.from_counts(evidence[0], 1 / (OVERSAMPLE * search.rate))
 
+    def _windows(self, pairs: Tensor, reach: int) -> Tensor:
+        """The voters `(batch, 2, votes, time)`, for a search of `reach` samples."""
+        votes = min(self.options.votes, pairs.shape[-1] // 2)
+        return pairs.unfold(-1, pairs.shape[-1] - votes, 1)[..., :votes, :]
 
-def _peaks(windows: Tensor, reach: int, search: Search) -> Tensor:
-    """The best whole-sample lag `(batch, votes)` of each of `(batch, 2, votes, time)`."""
+    def _best_lags(self, correlations: Tensor) -> Tensor:
+        """The index `(...)` that each of `(..., lags)` votes for."""
+        return correlations.argmax(-1)
+
+
+def _correlations(windows: Tensor, reach: int, search: Search) -> Tensor:
+    """GCC-PHAT `(batch, votes, 2 * reach + 1)` of `(batch, 2, votes, time)`, at whole samples."""
     size = 2 * next_fast_len(max(windows.shape[-1], reach + 1), real=True)
     first, second = torch.fft.rfft(windows, size).unbind(1)
     cross = torch.sgn(second * first.conj())
     if search.band:
         cross = cross * band_mask(cross.shape[-1], search.rate, search.band, windows)
     lags = torch.arange(-reach, reach + 1, device=windows.device)
-    return lags[torch.fft.irfft(cross, size)[..., lags].argmax(-1)]
+    correlations: Tensor = torch.fft.irfft(cross, size)[..., lags]
+    return correlations

@@ -12,8 +12,7 @@ from tdenet.ops.spectra import full_precision, lag_curve, stft
 from tdenet.settings import Settings
 
 _SIZE = 512
-_BETAS = 11
-_LAGS = 28
+BETAS = 11
 _WIDTH = 0.5  # Of the scores around the regressed delay, in samples.
 
 
@@ -25,7 +24,9 @@ class Pgcc(LearnedEstimator, kind="pgcc"):
         hidden: int = Field(default=512, gt=0)
         dropout: float = Field(default=0.2, ge=0, lt=1)
 
-    reach = _LAGS * LearnedEstimator.oversample
+    max_lag = 28
+    """The picture's lags on each side of zero, in samples."""
+    reach = max_lag * LearnedEstimator.oversample
 
     def __init__(self, **options: object) -> None:
         super().__init__(**options)
@@ -36,7 +37,7 @@ class Pgcc(LearnedEstimator, kind="pgcc"):
                 nn.Conv2d(inputs, outputs, 3), nn.BatchNorm2d(outputs), nn.ReLU()
             )
         self.net.append(nn.Flatten())
-        for inputs in (widths[-1] * (2 * _LAGS + 1 - 10), hidden):
+        for inputs in (widths[-1] * (2 * self.max_lag + 1 - 10), hidden):
             self.net += nn.Sequential(
                 nn.Linear(inputs, hidden), nn.ReLU(), nn.Dropout(self.options.dropout)
             )
@@ -45,14 +46,17 @@ class Pgcc(LearnedEstimator, kind="pgcc"):
     def observe(self, pairs: Tensor, reach: int) -> Evidence:
         cross = stft(pairs, _SIZE, _SIZE // 2).cross().map(lambda part: part[:, None])
         log_magnitude = (cross.power() + 1e-10).log() / 2
-        betas = torch.linspace(0, 1, _BETAS, device=pairs.device)[:, None, None]
+        betas = torch.linspace(0, 1, BETAS, device=pairs.device)[:, None, None]
         weights = (-betas * log_magnitude).exp()
-        curves = lag_curve(cross.scaled(weights).map(lambda part: part.sum(-2)), _LAGS, 1)
-        return (curves,)
+        summed = cross.scaled(weights).map(lambda part: part.sum(-2))
+        return (lag_curve(summed, self.max_lag, 1),)
 
     def logits(self, evidence: Evidence, reach: int) -> Tensor:
         curves = evidence[0] / evidence[0].abs().amax(-1, keepdim=True).clamp(min=1e-12)
-        features = self.net(curves[:, None].contiguous(memory_format=torch.channels_last))
-        delay = _LAGS / 2 * full_precision(self.output.forward)(features.float())
         lags = torch.arange(-reach, reach + 1, device=curves.device) / self.oversample
-        return -0.5 * ((lags - delay) / _WIDTH).square()
+        return -0.5 * ((lags - self._regress(curves)) / _WIDTH).square()
+
+    def _regress(self, pictures: Tensor) -> Tensor:
+        """Delays `(batch, 1)` in samples, from `(batch, BETAS, 2 * max_lag + 1)`."""
+        features = self.net(pictures[:, None].contiguous(memory_format=torch.channels_last))
+        return self.max_lag / 2 * full_precision(self.output.forward)(features.float())

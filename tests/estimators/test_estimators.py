@@ -4,7 +4,16 @@ import torch
 from torch._subclasses import FakeTensorMode
 
 from tdenet import estimate_delay, load_estimator, methods
-from tdenet.estimators import Gcc, Iid, PairNet, PaperGcc, Pgcc, StereoCRW
+from tdenet.estimators import (
+    Gcc,
+    Iid,
+    PairNet,
+    PaperGcc,
+    Pgcc,
+    PublishedGcc,
+    PublishedPgcc,
+    StereoCRW,
+)
 from tdenet.estimators.encoders import SpectralEncoder
 from tdenet.heads import DelayHead
 from tdenet.inference.model import DelayModel
@@ -72,7 +81,9 @@ def test_a_narrow_search_is_a_crop_of_a_wide_one():
 
 
 @pytest.mark.parametrize("search", [Search(16_000), Search(44_100, 0.02, (300, 3000))])
-@pytest.mark.parametrize("kind", [Gcc, PaperGcc, Iid, StereoCRW, PairNet, Pgcc])
+@pytest.mark.parametrize(
+    "kind", [Gcc, PaperGcc, Iid, StereoCRW, PairNet, Pgcc, PublishedGcc, PublishedPgcc]
+)
 def test_no_tensor_strays_from_the_callers_device(kind, search):
     # Unlike real meta tensors, fake ones refuse every operation that mixes two devices.
     with FakeTensorMode(allow_non_fake_inputs=True), torch.no_grad():
