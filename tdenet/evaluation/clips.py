@@ -23,6 +23,8 @@ PAPER_LENGTH = 1152
 FRAME_HOP, FRAME_SKIP = RATE // 10, 200
 """A clip may start at sample `FRAME_SKIP + n * FRAME_HOP`, as in the published TDE-Simulation."""
 
+# The authors' windows of 0.48, 0.96 and 2.55 s, and the nodes that they score each with.
+_PUBLISHED_NODES = {7680: 128, 15_360: 512, 40_800: 512}
 _ACTIVE_LEVEL = 0.5
 _BATCH_SAMPLES = 1 << 18
 
@@ -35,11 +37,16 @@ class CleanRecording:
     delay: float
     starts: Sequence[int]
     room: str
+    is_published: bool = False
+    """Whether it is from the authors' own set, which is scored by their clip lengths."""
 
 
 @dataclass(frozen=True)
 class Condition:
-    """How clips are cut and corrupted. Levels are relative to the clip's RMS over both channels."""
+    """How clips are cut and corrupted. Levels are RMS over both channels.
+
+    The distractor's is relative to the clip, and the noise's to the two together.
+    """
 
     length: int = PAPER_LENGTH
     snr_db: float = 10.0
@@ -61,6 +68,14 @@ class Clips(NamedTuple):
     audio: Tensor
     delays: np.ndarray
     recordings: np.ndarray
+
+
+def published_length(length: int) -> int:
+    """The samples that the authors cut for a window of theirs: the window + the nodes − 1.
+
+    Any other length is taken as it is.
+    """
+    return length + _PUBLISHED_NODES.get(length, 1) - 1
 
 
 def read_pair(path: Path) -> Samples:
@@ -99,12 +114,11 @@ def cut_clips(
     batch: list[tuple[np.ndarray, float, int]] = []
     for number, recording in enumerate(track(recordings, "Evaluating")):
         for clip in _clips_of(recording, condition.length):
-            level = _rms(clip)
             if condition.distractor:
                 other = _distractor(recording, rooms[recording.room], condition.length, rng)
-                clip = clip + other * (condition.distractor * level / _rms(other))
+                clip = clip + other * (condition.distractor * _rms(clip) / _rms(other))
             noise = rng.standard_normal(clip.shape, np.float32) * 10 ** (-condition.snr_db / 20)
-            batch.append((clip + level * noise, recording.delay, number))
+            batch.append((clip + _rms(clip) * noise, recording.delay, number))
         if batch and (
             len(batch) * condition.length >= _BATCH_SAMPLES or number == len(recordings) - 1
         ):

@@ -15,7 +15,13 @@ from tdenet.errors import TdenetError
 from tdenet.estimators.base import Estimator
 from tdenet.estimators.loading import BASELINE_METHOD, Method
 from tdenet.estimators.paper_gcc import PaperGcc
-from tdenet.evaluation.clips import PAPER_LENGTH, CleanRecording, Condition, cut_clips
+from tdenet.evaluation.clips import (
+    PAPER_LENGTH,
+    CleanRecording,
+    Condition,
+    cut_clips,
+    published_length,
+)
 from tdenet.evaluation.dataset import find_splits, read_split
 from tdenet.evaluation.measured import measured_recordings
 from tdenet.evaluation.methods import DEFAULT_METHODS, load_methods
@@ -75,7 +81,8 @@ def evaluate(
 
     `data` is a TDE-Simulation folder, of which `rt60s` picks some splits. With `speech`, it is a
     folder of measured two-channel room responses, through which that speech is played. `lengths`
-    are in samples at 16 kHz. `decode` does not apply to the paper's GCC-PHAT.
+    are in samples at 16 kHz. On the published set, 7,680 stands for the authors' window of
+    0.48 s, and gives their clip of 7,807. `decode` does not apply to the paper's GCC-PHAT.
     """
     conditions = [Condition(*values) for values in itertools.product(lengths, snrs_db, distractors)]
     models = delay_models(load_methods(methods, device), max_delay, decode)
@@ -120,6 +127,8 @@ def compare(
     seed: int = 0,
 ) -> list[Score]:
     """Score each model on the clips of `recordings`. A missing answer counts as a delay of zero."""
+    if any(recording.is_published for recording in recordings):
+        condition = dataclasses.replace(condition, length=published_length(condition.length))
     groups, answers = [], {name: list[np.ndarray]() for name in models}
     for clips in cut_clips(recordings, condition, seed):
         groups.append(clips.recordings)

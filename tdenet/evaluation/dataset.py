@@ -94,4 +94,5 @@ def _recording(folder: Path, starts: list[int]) -> CleanRecording:
         raise TdenetError(f"{path}: needs JSON with the keys 'itd' and 'Room Dim'") from error
     if not is_readable:
         raise TdenetError(f"{path}: has no finite 'itd', or is from a later release")
-    return CleanRecording(functools.partial(read_pair, folder / "audio.wav"), delay, starts, room)
+    load = functools.partial(read_pair, folder / "audio.wav")
+    return CleanRecording(load, delay, starts, room, is_published="format_version" not in meta)

@@ -6,7 +6,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
 
+from tdenet.data import RATE
 from tdenet.errors import TdenetError
+from tdenet.evaluation.clips import published_length
 from tdenet.io.tables import Row, read_table
 from tdenet.io.text import find_named_file, read_text
 
@@ -16,7 +18,7 @@ _KINDS: tuple[Kind, ...] = ("delay_ms", "angle_deg", "side", "position")
 _SIDES = {"left": 1.0, "l": 1.0, "right": -1.0, "r": -1.0}
 _TRACK_WINDOW_S = 0.072
 _WILD_SPLIT = Path("data-split/in-the-wild/test_with_label.csv")
-_WILD_WINDOW_S = 0.48
+_WILD_CLIP_S = published_length(7680) / RATE  # Unlike in their other sets, no samples are skipped.
 
 
 @dataclass(frozen=True)
@@ -82,7 +84,7 @@ def _wild_clip(row: Row, root: Path) -> Clip:
         raise row.error("itd_label is 0 to 3, and start_time a frame index")
     side = 1.0 if label < 2 else -1.0
     return Clip(
-        folder / "audio" / "audio.wav", start, _WILD_WINDOW_S, side, row.number("if_flip") == 1
+        folder / "audio" / "audio.wav", start, _WILD_CLIP_S, side, row.number("if_flip") == 1
     )
 
 

@@ -1,6 +1,8 @@
 """Table 4 of Chen et al.: the delay of each of two people who talk at once."""
 
 import itertools
+import logging
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,9 +13,12 @@ from torch import Tensor
 
 from tdenet.data import RATE
 from tdenet.errors import TdenetError
+from tdenet.estimators.audio_visual import face_crop
 from tdenet.estimators.base import Estimator
 from tdenet.estimators.loading import DEFAULT_METHOD, Method
-from tdenet.evaluation.clips import Condition, read_pair
+from tdenet.estimators.model_file import from_bytes, to_bytes
+from tdenet.estimators.published_gcc import PublishedGcc
+from tdenet.evaluation.clips import Condition, published_length, read_pair
 from tdenet.evaluation.methods import load_methods
 from tdenet.evaluation.metrics import Interval, Record, bootstrap_means, interval, is_right
 from tdenet.evaluation.speaker_set import SHORT_LENGTH, Mixture, read_mixtures, speaker_splits
@@ -22,8 +27,11 @@ from tdenet.io.atomic import StrPath
 from tdenet.io.progress import track
 from tdenet.scores import DEFAULT_MAX_DELAY, TOLERANCE, Search
 
+log = logging.getLogger(__name__)
+
 ORACLE = "random oracle"
 _BASELINES = (DEFAULT_METHOD, "gcc-phat")
+_PUBLISHED_GCC_OPTIONS = {"window": SHORT_LENGTH, "votes": 512}
 
 
 @dataclass(frozen=True)
@@ -57,27 +65,68 @@ def evaluate_speakers(
 
     A method that takes a face is asked once for each speaker. Any other gives one answer for both.
     The oracle knows both delays and picks one by chance; its figures are expectations.
+
+    On the published set, the `lengths` 15,360 and 40,800 stand for the authors' windows, and give
+    their clips of 511 samples more. Its files hold noise, which counts towards `snrs_db`.
     """
     if not (splits := speaker_splits(Path(data))):
         raise TdenetError(f"{data}: is no two-speaker set; make one with tdenet simulate --faces")
     estimators = load_methods([*methods, *(m for m in _BASELINES if m not in methods)], device)
+    estimators = {name: _for_two_speakers(estimator) for name, estimator in estimators.items()}
     scores: list[SpeakerScore] = []
-    for split, length, snr_db in itertools.product(splits, lengths, snrs_db):
-        scene, condition = f"two speakers, {split.parent.name}", Condition(length, snr_db)
-        clips = _clips(read_mixtures(split), condition, np.random.default_rng(seed))
-        scores += _compare(estimators, clips, Search(RATE, max_delay), scene, condition)
+    for split in splits:
+        scene, mixtures = f"two speakers, {split.parent.name}", read_mixtures(split)
+        _warn_of_missing_crops(estimators, mixtures, split)
+        is_published = any(mixture.is_published for mixture in mixtures)
+        stored_snr_db = _published_snr_db(split) if is_published else math.inf
+        for length, snr_db in itertools.product(lengths, snrs_db):
+            clip_length = published_length(length) if is_published else length
+            condition = Condition(clip_length, min(snr_db, stored_snr_db))
+            clips = _clips(mixtures, condition, stored_snr_db, np.random.default_rng(seed))
+            scores += _compare(estimators, clips, Search(RATE, max_delay), scene, condition)
     return scores
 
 
+def _for_two_speakers(estimator: Estimator) -> Estimator:
+    """The authors' GCC-PHAT with their windows for this table, unless it was given others."""
+    if not isinstance(estimator, PublishedGcc):
+        return estimator
+    if estimator.options != PublishedGcc.Options(decode=estimator.options.decode):
+        return estimator
+    return from_bytes(to_bytes(estimator), **_PUBLISHED_GCC_OPTIONS).to(estimator.device)
+
+
+def _warn_of_missing_crops(
+    estimators: Mapping[str, Estimator], mixtures: Sequence[Mixture], split: Path
+) -> None:
+    for name, estimator in estimators.items():
+        if face_crop(estimator) == "wide" and not mixtures[0].has_faces("wide"):
+            log.warning(
+                "%s: holds only tight face crops, and %s expects wide ones; simulate the set again",
+                split,
+                name,
+            )
+
+
+def _published_snr_db(split: Path) -> float:
+    """The noise that the authors' simulator put into the files of its two settings."""
+    return 10.0 if split.parent.name == "Hard" else 30.0
+
+
 def _clips(
-    mixtures: Sequence[Mixture], condition: Condition, rng: np.random.Generator
+    mixtures: Sequence[Mixture],
+    condition: Condition,
+    stored_snr_db: float,
+    rng: np.random.Generator,
 ) -> Iterator[tuple[Mixture, Tensor]]:
+    """Each clip `(2, time)`, with only as much more noise as takes it to the condition's SNR."""
+    wanted, stored = (10 ** (-snr_db / 10) for snr_db in (condition.snr_db, stored_snr_db))
+    noise_level = math.sqrt((wanted - stored) / (1 + stored))  # Relative to the stored clip's RMS.
     for mixture in track(mixtures, "Evaluating"):
-        clip = read_pair(mixture.folder / "audio.wav")[
-            :, mixture.start : mixture.start + condition.length
-        ]
+        samples = read_pair(mixture.folder / "audio.wav")
+        clip = samples[:, mixture.start : mixture.start + condition.length]
         if clip.shape[1] == condition.length:
-            noise = rng.standard_normal(clip.shape, np.float32) * 10 ** (-condition.snr_db / 20)
+            noise = rng.standard_normal(clip.shape, np.float32) * noise_level
             yield mixture, torch.from_numpy(clip + clip.std() * noise)
 
 
@@ -126,7 +175,8 @@ def _ask(estimator: Estimator, mixture: Mixture, clip: Tensor, search: Search) -
     """`(2, 2)`: the delays and the confidences for the two speakers."""
     pairs = clip[None].to(estimator.device)
     if estimator.needs_face:
-        estimator, pairs = estimator.facing(mixture.faces()), pairs.expand(2, -1, -1)
+        faces = mixture.faces(clip.shape[-1], face_crop(estimator))
+        estimator, pairs = estimator.facing(faces), pairs.expand(2, -1, -1)
     estimates = DelayModel(estimator, search)(pairs)
     return (
         torch.stack([estimates.delay.nan_to_num(), estimates.confidence]).expand(2, 2).cpu().numpy()

@@ -1,4 +1,5 @@
 import json
+import shutil
 
 import numpy as np
 import pytest
@@ -54,6 +55,26 @@ def test_clips_are_corrupted_at_the_stated_level(simulated, condition, level):
         next(cut_clips(recordings, c)).audio for c in (Condition(snr_db=200), condition)
     )
     np.testing.assert_allclose((noisy - clean).std((1, 2)) / clean.std((1, 2)), level, rtol=0.08)
+
+
+def test_noise_follows_the_level_of_the_mixture(simulated):
+    recordings = read_split(find_splits(simulated)[0.1])
+    mixture, noisy = (
+        next(cut_clips(recordings, Condition(snr_db=snr_db, distractor=2))).audio
+        for snr_db in (200, 20)
+    )
+    np.testing.assert_allclose((noisy - mixture).std((1, 2)) / mixture.std((1, 2)), 0.1, rtol=0.08)
+
+
+def test_only_the_published_set_gets_the_nodes_on_top_of_its_window(simulated, tmp_path):
+    published = shutil.copytree(simulated, tmp_path / "published")
+    for path in published.glob("ProcessedData/*/*/meta.json"):
+        meta = json.loads(path.read_text())
+        del meta["format_version"]
+        path.write_text(json.dumps(meta))
+    for root, expected in ((simulated, [7680, 2000]), (published, [7807, 2000])):
+        scores = evaluate(root, ["iid"], rt60s=[0.1], lengths=[7680, 2000])
+        assert [score.condition.length for score in scores] == expected
 
 
 def test_a_measured_room_takes_its_truth_from_the_direct_sound(voices, tmp_path):

@@ -5,6 +5,7 @@ import pytest
 from scipy.stats import spearmanr
 
 from tdenet import TdenetError, evaluate_labels
+from tdenet.evaluation.labels import read_labels
 from tests.signals import delayed_pair, write
 
 DELAYS = [5e-4, -2.5e-4, 1e-4, -4e-4]
@@ -85,3 +86,5 @@ def test_the_in_the_wild_set_is_read_in_its_published_layout(tmp_path):
         "path,start_time,itd_label,if_flip\n" + "".join(rows)
     )
     assert evaluate_labels(tmp_path, ["gcc-phat"])[0].side_share.value == pytest.approx(0.8)
+    clip = read_labels(tmp_path)[1][2]
+    assert (clip.start * 16_000, clip.duration * 16_000) == (8000, 7807)

@@ -108,21 +108,8 @@ def test_a_separator_runs_in_front_of_any_estimator(people, speak):
         assert result.delay == pytest.approx(delay, abs=1e-5)
 
 
-def test_a_published_split_starts_at_its_frame_and_uses_that_frames_face(
-    speaker_set, portrait, tmp_path
-):
-    folder = tmp_path / "ProcessedData-TDE" / "Easy" / "Room-000" / "sample-1984"
-    write(folder / "audio.wav", delayed_pair(2e-4, seconds=2))
-    (folder / "meta.json").write_text('{"itd1": 0.0002, "itd2": -0.0004, "frame_rate": 5}')
-    for speaker, frame in np.ndindex(2, 4):
-        (pictures := folder / f"speaker{speaker + 1}_faces").mkdir(exist_ok=True)
-        portrait.point(lambda _, level=40 * frame + speaker: level).save(
-            pictures / f"{frame:03d}.png"
-        )
-    (split := tmp_path / "data-split" / "voxceleb-tde" / "Easy" / "test.csv").parent.mkdir(
-        parents=True
-    )
-    split.write_text(f"path,start_time\n./data/VoxCeleb2/{folder.relative_to(tmp_path)},3\n")
-    [clip] = read_mixtures(split)
-    assert (clip.start, clip.faces()[:, 0, 0, 0].tolist()) == (9600, [120, 121])
-    assert evaluate_speakers(tmp_path)[0].rmse_ms.value == pytest.approx(0.6 / 2**0.5, abs=0.01)
+def test_a_simulated_set_holds_each_face_in_both_crops(speaker_set, people):
+    clip = read_mixtures(*speaker_splits(speaker_set))[0]
+    for crop in ("tight", "wide"):
+        expected = {find_face(photo, crop).tobytes() for photo in people.glob("*/face.png")}
+        assert {face.numpy().tobytes() for face in clip.faces(15_360, crop)} == expected
