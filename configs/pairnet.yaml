@@ -8,6 +8,8 @@ loss:
   max_delay_ms: 3.5
 data:
   rooms: {count: 6000, spacing: [0.17, 0.35], rare_spacing: [0.02, 1.0], rare_share: 0.25, heads: 0.25}
+  stereo_in_rooms: 0.8
+  reverb: 0.8
   sounds: 0.15
   lab_signals: 0.03
   codecs: 0.02
@@ -16,6 +18,7 @@ data:
   moments: 6
   augment:
     shift: 0.1
+    stereo_shift: 1
     noise: 0.96
     snr_db: [-8, 32]
     diffuse: 0.3

@@ -1,5 +1,6 @@
 """Scenes: a second or more of one source at one place, in stereo, and moments cut from them."""
 
+import math
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
@@ -24,6 +25,8 @@ _SIZE_STEP = 1536  # Each of the speeds times this is a whole number.
 UNKNOWN_SPACING = 0.2  # For the diffuse noise that is added to recordings: about that of ears.
 _QUIET = 0.2  # A moment with this share of the scene's mean energy is half as likely as a loud one.
 _ANECHOIC_HEAD = 96  # The samples at the start of a response that hold its direct sound.
+# Those of speech: how long its sounds last, how fast they begin, and how far their levels differ.
+_SYLLABLE_S, _RAMP_S, _GATING_DEPTH_DB = (0.03, 0.2), (0.003, 0.03), 40
 
 
 class SceneSettings(Settings):
@@ -37,6 +40,9 @@ class SceneSettings(Settings):
     stereo_in_rooms: Share = 0.0
     """The share of stereo excerpts that are treated as mono. Studio music has nearly all of its
     delays at zero and no room, so a model learns little of rooms from its two channels."""
+    gating: Share = 0.0
+    """The share of stereo excerpts whose level jumps as that of syllables does. Sustained music has
+    few onsets, and it is at onsets that the direct sound stands out from a room."""
     min_file_seconds: float = Field(default=MIN_DURATION_S, gt=0)
     rooms: RoomSettings = RoomSettings()
     seconds: float = Field(default=1.1, gt=0, le=10)
@@ -102,8 +108,11 @@ class SceneSampler:
         if self.corpora.sounds and draw < self.settings.lab_signals + self.settings.sounds:
             return self.corpora.sounds.excerpt(length, rng)
         excerpt = self.corpora.main.excerpt(length, rng)
-        share = self.settings.stereo_in_rooms
-        if len(excerpt) > 1 and share and rng.random() < share:
+        if len(excerpt) == 1:
+            return excerpt
+        if _happens(self.settings.gating, rng):
+            excerpt *= _syllabic_gain(length, self.corpora.main.rate, rng)
+        if _happens(self.settings.stereo_in_rooms, rng):
             return excerpt[rng.integers(2), None]  # Their mean would be silent in antiphase.
         return excerpt
 
@@ -116,6 +125,20 @@ class SceneSampler:
         room = rng.integers(len(rooms.delays))
         response = torch.from_numpy(rooms.responses[room]).float().numpy()
         return response, float(rooms.delays[room]), float(rooms.spacings[room])
+
+
+def _happens(share: float, rng: np.random.Generator) -> bool:
+    """A share of zero draws nothing, so a run from before a setting existed resumes exactly."""
+    return share > 0 and rng.random() < share
+
+
+def _syllabic_gain(length: int, rate: int, rng: np.random.Generator) -> Samples:
+    """A gain `(length,)` that holds for a syllable at a time, and ramps to the next one's."""
+    count = math.ceil(length / rate / _SYLLABLE_S[0]) + 1
+    ramps, holds = rng.uniform(*_RAMP_S, count), rng.uniform(*_SYLLABLE_S, count)
+    corners = np.stack([ramps, holds], axis=1).cumsum() - holds[0]
+    gains = 10 ** (-_GATING_DEPTH_DB / 20 * rng.random(count) ** 2)
+    return np.interp(np.arange(length) / rate, corners, gains.repeat(2)).astype(np.float32)
 
 
 def random_reverb(settings: SceneSettings, rate: int, rng: np.random.Generator) -> Samples:

@@ -13,8 +13,6 @@ from tdenet.estimators.learned import LearnedEstimator
 from tdenet.ops.curves import histogram, upsample
 from tdenet.settings import Settings
 
-_MAX_SHARPENING = 4.0  # That of 16 reference lengths. Past it, a room's bias outweighs chance.
-
 
 class StereoCRW(LearnedEstimator, kind="stereocrw"):
     """Scores a delay by equation 1, or by the votes of the nodes as in the paper's section 3.3."""
@@ -25,6 +23,9 @@ class StereoCRW(LearnedEstimator, kind="stereocrw"):
         readout: Literal["correlation", "votes"] = "correlation"
         votes: int = Field(default=128, ge=1, le=4096)
         """The nodes in each channel at inference. A search needs at least as many as its lags."""
+        max_sharpening: float = Field(default=4.0, ge=1)
+        """Scores sharpen with the root of a clip's length, up to this factor. Length averages out
+        noise, but neither reflections nor a second source."""
 
     reference_length = 1152
     """The samples of a clip whose similarities the temperature alone turns into probabilities."""
@@ -72,7 +73,7 @@ class StereoCRW(LearnedEstimator, kind="stereocrw"):
             return evidence[0].clamp(min=1e-30).log()
         total, length = evidence
         # Chance similarity shrinks with the root of the length, so the same value proves more.
-        return total / length * length.sqrt().clamp(max=_MAX_SHARPENING)
+        return total / length * length.sqrt().clamp(max=self.options.max_sharpening)
 
     def _encode(self, pairs: Tensor, nodes: int, stride: int) -> tuple[Tensor, Tensor]:
         features = self._features(pairs, nodes, stride).unflatten(0, (-1, 2))

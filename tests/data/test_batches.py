@@ -72,3 +72,57 @@ def test_moments_are_cut_where_the_source_sounds():
     samples = np.zeros((4, 2, 20_000), np.float32)
     samples[..., 8000:14_000] = 1
     assert cut_moments(samples, 3, 1000, np.random.default_rng(0)).mean((2, 3)).min() > 0
+
+
+@pytest.mark.parametrize("rate", [8_000, 44_100])
+def test_rooms_and_shifts_are_at_the_rate_of_the_corpus(voices, rate):
+    settings = {"rooms": DRY | {"heads": 0.3}, "augment": CLEAN, "codecs": 0.1}
+    corpora, _ = open_corpora(voices, held_out=0.1, rate=rate)
+    batch = Batches(BatchSettings.parse(settings), corpora, seed=0)[0]
+    delays = peak_delay(*gcc(batch.clips, rate, 3e-3))
+    assert (delays - batch.clip_delays()).abs().median() < 2e-5
+
+
+def test_stereo_is_resampled_to_the_rate_of_the_corpus(tmp_path):
+    write(tmp_path / "a.wav", delayed_pair(5e-4, seconds=3))
+    corpora, _ = open_corpora(tmp_path, held_out=0.1, rate=32_000)
+    settings = BatchSettings.parse({"augment": CLEAN | {"shift": 0}, "reverb": 0})
+    batch = Batches(settings, corpora, seed=0)[0]
+    assert (peak_delay(*gcc(batch.clips, 32_000, 3e-3)) * batch.signs - 5e-4).abs().max() < 1e-5
+
+
+def test_every_pair_of_an_arrays_live_channels_is_drawn(tmp_path):
+    sound, lags = np.random.default_rng(0).normal(0, 0.1, 48_000), (0, 1, 4, 10)
+    channels = [np.roll(sound, lag) for lag in lags]
+    write(tmp_path / "array.wav", np.stack([*channels, channels[0], 0 * sound]))
+    supply = batches(tmp_path, augment=CLEAN | {"shift": 0}, reverb=0, moments=1)
+    found = {round(16_000 * float(delay)) for n in (0, 1) for delay in measured(supply[n].clips)}
+    assert found == {a - b for a in lags for b in lags if a != b}
+
+
+@pytest.mark.parametrize("level", [0.003, 0.1])
+def test_a_network_that_hears_level_gets_that_of_the_files(tmp_path, level):
+    write(tmp_path / "a.wav", np.random.default_rng(0).normal(0, level, (2, 48_000)))
+    corpora, _ = open_corpora(tmp_path, held_out=0.1, keep_level=True)
+    settings = BatchSettings.parse({"augment": CLEAN | {"gain": (1, 1)}, "reverb": 0})
+    assert float(Batches(settings, corpora, 0)[0].clips.std()) == pytest.approx(level, rel=0.03)
+    loud = settings.model_copy(update={"augment": AugmentSettings(gain=(999, 999))})
+    assert Batches(loud, corpora, 0)[0].clips.abs().max() == 1
+
+
+def test_stereo_is_always_shifted_and_its_share_in_rooms_is_not(tmp_path):
+    write(tmp_path / "a.wav", delayed_pair(4e-4, seconds=3))
+    augment = CLEAN | {"shift": 0, "stereo_shift": 1}
+    batch = batches(tmp_path, rooms=DRY, stereo_in_rooms=0.5, moments=2, augment=augment)[0]
+    in_room = batch.delays.isfinite()
+    assert 0.25 < in_room.float().mean() < 0.75
+    assert batch.shifts[~in_room].all() and not batch.shifts[in_room].any()
+    assert (measured(batch.clips) - batch.clip_delays())[in_room].abs().median() < 5e-6
+
+
+def test_a_dry_clean_view_has_no_reverberation_and_no_gain(tmp_path):
+    write(tmp_path / "a.wav", delayed_pair(0.0, seconds=3, snr_db=80))
+    batch = batches(tmp_path, reverb=1, dry_clean_view=True, augment=CLEAN | {"shift": 0})[0]
+    torch.testing.assert_close(*batch.clean.unbind(-2), atol=0.01, rtol=0)
+    likeness = torch.cosine_similarity(batch.clips, batch.clean, dim=-1)
+    assert 0.4 < likeness.median() < 0.95
