@@ -9,5 +9,5 @@ data:
   batch_size: 48
   moments: 1
   augment: {shift: 0}
-optimizer: {lr: 0.0001, weight_decay: 0.01}
-trainer: {max_steps: 100000, validate_every: 2000, workers: 8}
+optimizer: {lr: 0.0001, weight_decay: 0.01, warmup: 0, betas: [0.9, 0.999], clip_norm: null}
+trainer: {epochs: 80, validate_every: 2000, workers: 8}

@@ -12,6 +12,7 @@ from tdenet.estimators.state import load_checked
 from tdenet.estimators.stereocrw import StereoCRW
 
 _AUDIO_VISUAL_VOTES = 512
+_OVERSAMPLE = 32  # The mode then takes the authors' cluster of ±0.05 samples.
 _WINDOW_KEY, _WINDOW_LENGTH = "trans.window", 256
 _WINDOW_TOLERANCE = 1e-3  # Passes a window in half precision, and no symmetric one (0.009 off).
 
@@ -44,7 +45,8 @@ def _check_window(window: Any) -> None:
 
 
 def _audio(state: dict[str, Any]) -> StereoCRW:
-    estimator = StereoCRW(encoder={"kind": "resnet9", "hears_level": True}, readout="votes")
+    encoder = {"kind": "resnet9", "hears_level": True}
+    estimator = StereoCRW(encoder=encoder, readout="votes", oversample=_OVERSAMPLE)
     load_checked(estimator.encoder, state, "the paper's ResNet-9")
     return estimator
 
@@ -55,6 +57,7 @@ def _audio_visual(state: dict[str, Any]) -> AudioVisual:
         faces={"kind": "facenet", "crop": "wide"},
         readout="votes",
         votes=_AUDIO_VISUAL_VOTES,
+        oversample=_OVERSAMPLE,
     )
     assert isinstance(estimator.faces, FaceNet)
     vision = _below(state, "vision_net.")

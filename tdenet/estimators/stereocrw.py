@@ -23,6 +23,9 @@ class StereoCRW(LearnedEstimator, kind="stereocrw"):
         readout: Literal["correlation", "votes"] = "correlation"
         votes: int = Field(default=128, ge=1, le=4096)
         """The nodes in each channel at inference. A search needs at least as many as its lags."""
+        oversample: Literal[8, 16, 32] = 8
+        """The steps a sample of the scores. The mode averages three, so 32 is the authors' cluster
+        of ±0.05 samples."""
         max_sharpening: float = Field(default=4.0, ge=1)
         """Scores sharpen with the root of a clip's length, up to this factor. Length averages out
         noise, but neither reflections nor a second source."""
@@ -32,6 +35,8 @@ class StereoCRW(LearnedEstimator, kind="stereocrw"):
 
     def __init__(self, **options: object) -> None:
         super().__init__(**options)
+        self.reach = self.reach // self.oversample * self.options.oversample
+        self.oversample = self.options.oversample
         self.encoder = Encoder.build(self.options.encoder)
         if self.encoder.needs_face != self.needs_face:
             raise ModelError(f"the {self.encoder.kind} encoder does not fit a {self.kind} model")
