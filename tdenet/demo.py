@@ -18,9 +18,9 @@ from tdenet.io.atomic import StrPath, atomic_path
 from tdenet.io.audio import write_wav
 from tdenet.training.run import train
 
-_WALK_SECONDS = 12
-_WALK_STEP = RATE // 10
-_WALK_RT60, _WALK_SNR_DB = 0.5, 10
+_WALK_SECONDS = 12  # There and back at about the pace of a walk.
+_WALK_STEP = RATE // 10  # The voice gets a new room response for each window of the track.
+_WALK_RT60, _WALK_SNR_DB = 0.5, 10  # The conditions of the paper's main table.
 
 
 def run_demo(out: StrPath, minutes: float = 1.0) -> list[Score]:

@@ -79,7 +79,11 @@ def _options(
 
 class _Stderr(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
-        output.report(record.levelname.lower(), record.getMessage())
+        from tdenet.io.progress import is_rank_zero
+
+        # Each rank of a training run sets itself up alike, and would repeat the same lines.
+        if is_rank_zero() or not record.name.startswith("tdenet.training"):
+            output.report(record.levelname.lower(), record.getMessage())
 
 
 def main(arguments: list[str] | None = None) -> None:

@@ -29,16 +29,20 @@ def train(
 
     Stereo is used as it is, and mono is placed in simulated rooms.
     """
-    from pytorch_lightning.utilities import rank_zero_only
+    from tdenet.training.signals import hold_signals, stop_signals
 
-    model = tdenet.train(
-        recipe,
-        data,
-        out,
-        sounds=sounds or (),
-        noise=noise or (),
-        overrides=overrides or (),
-        max_minutes=max_minutes,
-    )
-    if not rank_zero_only.rank:  # type: ignore[attr-defined]
+    # A rank that died of a signal while importing would leave the others waiting for it.
+    with hold_signals(stop_signals()):
+        from tdenet.io.progress import is_rank_zero
+
+        model = tdenet.train(
+            recipe,
+            data,
+            out,
+            sounds=sounds or (),
+            noise=noise or (),
+            overrides=overrides or (),
+            max_minutes=max_minutes,
+        )
+    if is_rank_zero():
         print(output.printable(str(model)))

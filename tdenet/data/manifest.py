@@ -7,9 +7,16 @@ every loader worker that touched it.
 import enum
 import hashlib
 import logging
+import multiprocessing
 import os
+import signal
+import sys
+import threading
+import time
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -19,16 +26,19 @@ from tdenet.data.layouts import list_entries
 from tdenet.errors import AudioError, TdenetError
 from tdenet.io.atomic import StrPath
 from tdenet.io.audio import AudioReader
-from tdenet.io.cache import cache_path, file_stamp, read_cache, write_cache
+from tdenet.io.cache import cache_lock, cache_path, file_stamp, read_cache, write_cache
 from tdenet.io.progress import track
 
 log = logging.getLogger(__name__)
 
-MIN_DURATION_S = 0.25
-_CACHE_VERSION = 1
-_MIN_GROUPS = 4
-_PROBE_S = 0.25
-_SILENCE = 1e-6
+MIN_DURATION_S = 0.25  # A shorter file would be mostly padding in a scene of a second.
+_CACHE_VERSION = 2
+_MIN_GROUPS = 4  # Holding out one of fewer would cost a third of the audio or more.
+_PROBE_S = 0.25  # Enough to catch a file that is only a header, at the cost of one block.
+_SILENCE = 1e-6  # Well below one step of 16-bit audio, and above the rounding of float32.
+_SAVE_EVERY_S = 20  # The most work that a kill can lose. Each save writes 32 bytes a file.
+_FILES_A_TASK = 64  # Enough to outweigh sending them to a worker, and soon done after a stop.
+_MAX_WORKERS = 32  # To spare a shared file server.
 
 
 class Fault(enum.IntEnum):
@@ -37,6 +47,10 @@ class Fault(enum.IntEnum):
     SILENT = 2
     SHORT = 3
     DUAL_MONO = 4
+
+
+_Facts = tuple[float, int, Fault]
+"""A file's duration in seconds, its channels and its fault."""
 
 
 @dataclass(frozen=True)
@@ -110,31 +124,81 @@ def index(
 
 
 def _probe_all(root: Path, paths: Sequence[Path]) -> np.ndarray:
-    """`(files, 3)`: the duration, the channels and the fault of each file."""
-    stamps = np.array([name_hash(file_stamp(path)) for path in paths])
+    """`(files, 3)`: the duration, the channels and the fault of each file.
+
+    Of several processes that index one folder, the first does the work and the others read it.
+    """
+    stamps = np.array([name_hash(file_stamp(path)) for path in track(paths, "Listing")])
     cache = cache_path("manifest", _CACHE_VERSION, str(root))
-    facts, missing = np.zeros((len(paths), 3)), np.ones(len(paths), bool)
-    if known := read_cache(cache):
-        _, rows, known_rows = np.intersect1d(stamps, known["stamps"], return_indices=True)
-        facts[rows] = known["facts"][known_rows]
-        missing[rows] = facts[rows, 2] == Fault.BROKEN  # The cause may have been a passing one.
-    if missing.any():
-        for row in track(np.flatnonzero(missing).tolist(), "Indexing"):
-            facts[row] = _probe(paths[row])
-        write_cache(cache, {"stamps": stamps, "facts": facts})
+
+    def status() -> str:
+        saved = len((read_cache(cache) or {}).get("stamps", ()))
+        return f"{saved:,} of {len(paths):,}, by another process"
+
+    with cache_lock(cache, "Indexing", status):
+        facts, missing = np.zeros((len(paths), 3)), np.ones(len(paths), bool)
+        if known := read_cache(cache):
+            _, rows, known_rows = np.intersect1d(stamps, known["stamps"], return_indices=True)
+            facts[rows] = known["facts"][known_rows]
+            missing[rows] = facts[rows, 2] == Fault.BROKEN  # The cause may have been a passing one.
+        if not missing.any():
+            return facts
+
+        def save() -> None:
+            write_cache(cache, {"stamps": stamps[~missing], "facts": facts[~missing]})
+
+        rows, saved_at = np.flatnonzero(missing), time.monotonic()
+        try:
+            with _probing([paths[row] for row in rows]) as found:
+                for row, fact in zip(rows, track(found, "Indexing", len(rows)), strict=True):
+                    facts[row], missing[row] = fact, False
+                    if time.monotonic() - saved_at > _SAVE_EVERY_S:
+                        save()
+                        saved_at = time.monotonic()
+        finally:
+            save()
     return facts
 
 
-def _probe(path: Path) -> tuple[float, int, Fault]:
+@contextmanager
+def _probing(paths: Sequence[Path]) -> Iterator[Iterator[_Facts]]:
+    """`_probe` of each path, in order, on all the cores that this process may use."""
+    # Other systems cannot fork safely, and spawning would run the user's script again.
+    can_fork = sys.platform == "linux" and not multiprocessing.current_process().daemon
+    cores = len(os.sched_getaffinity(0)) if can_fork else 1
+    if (workers := min(cores, len(paths) // _FILES_A_TASK, _MAX_WORKERS)) < 2:
+        yield map(_probe, paths)
+        return
+    pool = ProcessPoolExecutor(workers, multiprocessing.get_context("fork"), _follow_parent)
+    try:
+        yield pool.map(_probe, paths, chunksize=_FILES_A_TASK)
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def _follow_parent() -> None:
+    """Leave signals to the parent, which saves the work, and end with it even if it is killed."""
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, signal.SIG_IGN)
+
+    def wait() -> None:
+        if parent := multiprocessing.parent_process():
+            parent.join()
+            os._exit(1)
+
+    threading.Thread(target=wait, daemon=True).start()
+
+
+def _probe(path: Path) -> _Facts:
     """Reads only as far as it takes to hear sound, and a difference between the channels."""
     try:
         with AudioReader(path) as reader:
             samples, is_heard, is_varied = 0, False, reader.channels == 1
             for block in reader.blocks():
                 samples += block.shape[1]
-                pair = np.ascontiguousarray(block[:2])  # Interleaved rows reduce many times slower.
-                is_heard = is_heard or bool(np.ptp(pair, axis=1).max() > _SILENCE)
-                is_varied = is_varied or bool(np.abs(pair[0] - pair[1]).max() > _SILENCE)
+                rows = np.ascontiguousarray(block)  # Interleaved rows reduce many times slower.
+                is_heard = is_heard or bool(np.ptp(rows, axis=1).max() > _SILENCE)
+                is_varied = is_varied or bool(np.abs(rows[1:] - rows[0]).max() > _SILENCE)
                 if is_heard and is_varied and reader.duration and samples > _PROBE_S * reader.rate:
                     return reader.duration, reader.channels, Fault.NONE
     except AudioError:

@@ -3,7 +3,9 @@
 import os
 import sys
 import time
-from collections.abc import Iterable, Sized
+from collections.abc import Callable, Iterable, Iterator, Sized
+from contextlib import contextmanager
+from contextvars import ContextVar
 from datetime import timedelta
 from typing import Self, TypeVar
 
@@ -14,6 +16,18 @@ _T = TypeVar("_T")
 
 # Often enough to tell a slow job from a stuck one; a day's log then has under 3,000 lines.
 LINE_EVERY_S = 30.0
+
+_check: ContextVar[Callable[[], None]] = ContextVar("check", default=lambda: None)
+
+
+@contextmanager
+def interruptible(check: Callable[[], None]) -> Iterator[None]:
+    """Call `check` at each report of progress in the block, so that it can end a job by raising."""
+    token = _check.set(check)
+    try:
+        yield
+    finally:
+        _check.reset(token)
 
 
 def is_rank_zero() -> bool:
@@ -60,6 +74,7 @@ class ProgressMeter:
 
     def update(self, status: str, done: float = 0.0) -> None:
         """Show `status`. `done` is the share of the whole job, from 0 to 1, if that is known."""
+        _check.get()()
         now = time.monotonic()
         if done > self._done_before:
             seconds_left = (now - self._began) * (1 - done) / (done - self._done_before)

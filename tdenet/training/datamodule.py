@@ -4,6 +4,8 @@ import itertools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
+from signal import Signals
 from typing import Any
 
 import pytorch_lightning as pl
@@ -17,6 +19,7 @@ from tdenet.data.people import People
 from tdenet.data.rooms import RoomSettings
 from tdenet.io.cache import cache_lock, cache_path
 from tdenet.training.recipe import Recipe
+from tdenet.training.signals import hold_signals, obey_parent_only, stop_signals
 
 
 def numbered_batches(settings: BatchSettings, corpora: Corpora, seed: int) -> Batches:
@@ -55,6 +58,18 @@ class _Endless:
         return itertools.count(self.start, self.step)
 
 
+class _Loader(DataLoader[Batch]):
+    """Its workers start with `signals` held back, so that none can die before it is ready."""
+
+    def __init__(self, batches: Batches, signals: set[Signals], **options: Any) -> None:
+        super().__init__(batches, worker_init_fn=partial(obey_parent_only, signals), **options)
+        self._signals = signals
+
+    def __iter__(self) -> Any:
+        with hold_signals(self._signals):
+            return super().__iter__()
+
+
 class AudioData(pl.LightningDataModule):
     """Deals numbered batches to the ranks in turn. A resume goes on from the next number."""
 
@@ -62,7 +77,7 @@ class AudioData(pl.LightningDataModule):
 
     def __init__(self, recipe: Recipe, training: Corpora, validation: Corpora) -> None:
         super().__init__()
-        self._settings = recipe.trainer
+        self._settings, self.held_out = recipe.trainer, validation
         self._training = numbered_batches(recipe.data, training, recipe.seed)
         self._validation = numbered_batches(recipe.data, validation, recipe.seed + 1)
         self._dealt = self._steps = 0  # The batches and steps before this process began.
@@ -77,8 +92,9 @@ class AudioData(pl.LightningDataModule):
         return self._loader(self._validation, range(rank, each * ranks, ranks))
 
     def _loader(self, batches: Batches, numbers: _Endless | Sequence[int]) -> DataLoader[Batch]:
-        return DataLoader(
+        return _Loader(
             batches,
+            stop_signals(self._settings.warning_signals),
             batch_size=None,
             sampler=numbers,
             num_workers=self._settings.workers,

@@ -18,7 +18,7 @@ from tdenet.io.cache import cache_path, read_cache, write_cache
 _E = TypeVar("_E", bound=Estimator)
 
 _CACHE_VERSION = 1
-_CROPS_AT_ONCE = 32
+_CROPS_AT_ONCE = 32  # Bounds the memory of FaceNet for a person with thousands of pictures.
 
 
 def load_face_weights(encoder: FaceEncoder, source: str) -> None:

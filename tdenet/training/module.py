@@ -18,6 +18,9 @@ from tdenet.training.losses import Loss
 from tdenet.training.muon import MuonAdamW
 from tdenet.training.recipe import Recipe
 
+OWN_RECIPE = "tdenet_keeps_own_recipe"
+"""The checkpoint's key for `EarlierRun.keeps_own_recipe`. Those of the first release lack it."""
+
 
 def diverged(step: int) -> TdenetError:
     return TdenetError(
@@ -34,6 +37,7 @@ class DelayModule(pl.LightningModule):
         self.recipe, self.estimator, self.loss = recipe, estimator, loss
         self.seconds = 0.0
         """The time spent in training, over all resumes."""
+        self._keeps_own_recipe = False
 
     def ends_step(self, batch_idx: int) -> bool:
         """Whether the optimiser steps after this batch."""
@@ -90,6 +94,8 @@ class DelayModule(pl.LightningModule):
         checkpoint["tdenet_recipe"] = self.recipe.model_dump(mode="json")
         checkpoint["tdenet_audio"] = self.estimator.provenance.get("audio_fingerprints")
         checkpoint["tdenet_seconds"] = self.seconds
+        checkpoint[OWN_RECIPE] = self._keeps_own_recipe
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self.seconds = checkpoint["tdenet_seconds"]
+        self._keeps_own_recipe = checkpoint.get(OWN_RECIPE, True)

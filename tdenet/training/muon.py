@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+# The momentum and the quintic's coefficients are those of Jordan et al.
 _MOMENTUM = 0.95
 _NEWTON_SCHULZ = (3.4445, -4.7750, 2.0315)
 _ADAM_RMS = 0.2  # The usual size of an AdamW update, so that one learning rate serves both.

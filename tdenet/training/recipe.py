@@ -13,6 +13,7 @@ from tdenet.errors import RecipeError, TdenetError
 from tdenet.io.atomic import StrPath
 from tdenet.io.text import parse_yaml, read_yaml
 from tdenet.settings import Settings, unknown
+from tdenet.training.signals import WARNING_SIGNALS, WarningSignal
 
 _PACKAGE = Path(tdenet.__file__).parent
 # A wheel holds the recipes inside the package, and a checkout beside it.
@@ -58,6 +59,8 @@ class TrainerSettings(Settings):
     precision: Literal["auto", "32-true", "bf16-mixed", "16-mixed"] = "32-true"
     """`auto` is `bf16-mixed` where the hardware computes in bfloat16, and `32-true` elsewhere."""
     workers: int = Field(default=0, ge=0, le=256)
+    warning_signals: tuple[WarningSignal, ...] = WARNING_SIGNALS
+    """Those that stop the run as SIGTERM does, such as the one in SLURM's `--signal`."""
     logger: Literal["csv", "wandb"] = "csv"
     wandb_project: str = "tdenet"
 

@@ -8,7 +8,6 @@ from typing import Any
 
 import pytorch_lightning as pl
 import torch
-from pytorch_lightning.utilities.exceptions import SIGTERMException
 
 from tdenet.data.corpora import Corpora, Folders, open_corpora, open_people
 from tdenet.errors import RecipeError, TdenetError
@@ -21,15 +20,19 @@ from tdenet.estimators import (
 )
 from tdenet.estimators.loading import method_path, read_checkpoint
 from tdenet.io.atomic import StrPath, check_output
+from tdenet.io.cache import cache_lock, cache_path
+from tdenet.io.progress import interruptible
 from tdenet.training.calibration import fit_calibration, reset_calibration
 from tdenet.training.callbacks import CHECKPOINT_NAME, MODEL_NAME
 from tdenet.training.datamodule import AudioData, numbered_batches, prepare_once, steps_for_epochs
 from tdenet.training.faces import cached_freeze, load_face_weights
 from tdenet.training.losses import Loss
 from tdenet.training.module import DelayModule
-from tdenet.training.recipe import Recipe, load_recipe, merge_sections
-from tdenet.training.resume import earlier_run
+from tdenet.training.ranks import is_one_of_several, join_ranks, release_ranks
+from tdenet.training.recipe import Recipe, load_recipe, merge_sections, recipes
+from tdenet.training.resume import EarlierRun
 from tdenet.training.selection import warn_of_poor_result
+from tdenet.training.signals import Stopped, StopRequest, catch_signals, stop_signals
 from tdenet.training.trainer import open_trainer
 
 log = logging.getLogger(__name__)
@@ -54,7 +57,8 @@ def train(
 ) -> Path:
     """Train a model, and return its file, `model.safetensors` in `out`.
 
-    If `out` holds a checkpoint of the same recipe, the run goes on from there.
+    If `out` holds a checkpoint of the same recipe, the run goes on from there. On SIGTERM, SIGUSR1
+    or SIGUSR2 it saves, and raises `SystemExit` with 128 plus the number of the signal.
 
     Args:
         recipe: A shipped name or a YAML file.
@@ -66,25 +70,75 @@ def train(
         max_minutes: Fit the whole schedule into this much training time.
     """
     limit = [] if max_minutes is None else [f"trainer.max_minutes={max_minutes}"]
-    settings, out = _affordable(load_recipe(recipe, [*overrides, *limit])), Path(out)
+    overrides, out = [*overrides, *limit], Path(out)
+    settings = load_recipe(recipe, overrides)
     if settings.init:
         check_output(out / MODEL_NAME, [method_path(settings.init)])
+    earlier = EarlierRun(out)
+    if recipe in ("default", *recipes()):
+        settings = earlier.in_place_of(settings, overrides)
+    settings = _affordable(settings)
+    earlier.check_recipe(settings)
     torch.manual_seed(settings.seed)
     module = _module(settings, str(recipe))
-    training, validation = _open_corpora(settings, module.estimator, data, sounds, noise)
-    prepare_once(numbered_batches(settings.data, training, settings.seed), settings.data.rooms)
-    if epochs := settings.trainer.epochs:
-        steps = {"max_steps": steps_for_epochs(settings, training, epochs)}
-        limits = settings.trainer.model_copy(update=steps)
-        settings = module.recipe = settings.model_copy(update={"trainer": limits})
-    module.estimator.provenance = _provenance(settings, module.estimator, training)
-    earlier = earlier_run(out, settings, module.estimator.provenance["audio_fingerprints"])
-    with open_trainer(settings, out, validation) as trainer:
-        if not earlier.is_finished:
-            _fit(trainer, module, AudioData(settings, training, validation), earlier.checkpoint)
-        if trainer.is_global_zero:
-            _finish(out / MODEL_NAME, settings, validation, trainer.strategy.root_device)
+
+    with catch_signals(stop_signals(settings.trainer.warning_signals)) as request:
+        try:
+            with open_trainer(settings, out, request) as trainer:
+                _run(trainer, module, (data, sounds, noise), earlier, request)
+        except Stopped:
+            for rank in request.children:
+                rank.wait()
+            name = signal.Signals(request.number).name
+            log.warning("stopped by %s; run the same command to resume", name)
+            raise SystemExit(128 + request.number) from None
     return out / MODEL_NAME
+
+
+def _run(
+    trainer: pl.Trainer,
+    module: DelayModule,
+    folders: tuple[Folders, Folders, Folders],
+    earlier: EarlierRun,
+    request: StopRequest,
+) -> None:
+    """Set up, train and calibrate. A signal ends any of the three with `Stopped`."""
+    try:
+        with interruptible(request.check):
+            audio = _set_up(module, folders, earlier)
+    except Stopped:
+        if is_one_of_several(trainer):
+            join_ranks(trainer, request)  # They would wait for this one, and now stop with it.
+        raise
+    is_finished = earlier.is_finished(module.recipe)
+    if earlier.checkpoint:
+        log.info("%s: %s", earlier.out, "the run has already ended" if is_finished else "resuming")
+    if not is_finished or is_one_of_several(trainer):
+        join_ranks(trainer, request)
+    if not is_finished:
+        trainer.fit_loop.epoch_loop.max_steps = module.recipe.trainer.max_steps  # Epochs set it.
+        trainer.fit(module, audio, ckpt_path=earlier.checkpoint)
+        release_ranks(trainer, request)
+    if trainer.is_global_zero:
+        with interruptible(request.check):
+            device = trainer.strategy.root_device
+            _finish(earlier.out / MODEL_NAME, module.recipe, audio.held_out, device)
+
+
+def _set_up(
+    module: DelayModule, folders: tuple[Folders, Folders, Folders], earlier: EarlierRun
+) -> AudioData:
+    """Index the audio and simulate the rooms; settle the module's steps and its provenance."""
+    recipe, estimator = module.recipe, module.estimator
+    training, validation = _open_corpora(recipe, estimator, *folders)
+    earlier.check_audio(_fingerprints(training))
+    prepare_once(numbered_batches(recipe.data, training, recipe.seed), recipe.data.rooms)
+    if epochs := recipe.trainer.epochs:
+        steps = {"max_steps": steps_for_epochs(recipe, training, epochs)}
+        limits = recipe.trainer.model_copy(update=steps)
+        recipe = module.recipe = recipe.model_copy(update={"trainer": limits})
+    estimator.provenance = _provenance(recipe, estimator, training)
+    return AudioData(recipe, training, validation)
 
 
 def _open_corpora(
@@ -105,19 +159,10 @@ def _open_corpora(
     if sounds:
         raise RecipeError("an audio-visual model trains on voices, and takes no sounds")
     load_face_weights(estimator.faces, recipe.face_weights)
-    return open_people(
-        data, noise, recipe.people, cached_freeze(estimator.faces), held_out=share, **hearing
-    )
-
-
-def _fit(
-    trainer: pl.Trainer, module: DelayModule, data: AudioData, checkpoint: Path | None
-) -> None:
-    try:
-        trainer.fit(module, data, ckpt_path=checkpoint)
-    except SIGTERMException as error:  # Lightning would exit with status 0, as if all were done.
-        log.warning("stopped at step %d; run the same command to resume", trainer.global_step)
-        raise SystemExit(128 + signal.SIGTERM) from error
+    freeze = cached_freeze(estimator.faces)
+    # One rank finds the faces, and the others then read them from the cache.
+    with cache_lock(cache_path("faces", 1, str(data)), "Finding faces"):
+        return open_people(data, noise, recipe.people, freeze, held_out=share, **hearing)
 
 
 def _finish(model: Path, recipe: Recipe, validation: Corpora, device: torch.device) -> None:
@@ -175,11 +220,15 @@ def _module(recipe: Recipe, name: str) -> DelayModule:
     return DelayModule(recipe, estimator.train(), loss)
 
 
+def _fingerprints(corpora: Corpora) -> dict[str, int]:
+    return {part: corpus.fingerprint for part, corpus in vars(corpora).items() if corpus}
+
+
 def _provenance(recipe: Recipe, estimator: Estimator, corpora: Corpora) -> dict[str, Any]:
     parts = {part: corpus for part, corpus in vars(corpora).items() if corpus}
     return {
         "recipe": recipe.model_dump(mode="json"),
         "audio_minutes": {part: round(corpus.duration / 60, 1) for part, corpus in parts.items()},
-        "audio_fingerprints": {part: corpus.fingerprint for part, corpus in parts.items()},
+        "audio_fingerprints": _fingerprints(corpora),
         **({"fine_tuned_from": estimator.provenance} if recipe.init else {}),
     }

@@ -9,7 +9,6 @@ import pytorch_lightning as pl
 import torch
 from torch import Tensor
 
-from tdenet.data.corpora import Corpora
 from tdenet.estimators import Estimator, load_estimator, save_estimator
 from tdenet.training.calibration import reset_calibration
 from tdenet.training.delay_check import BASELINES, DelayCheck, is_clearly_worse
@@ -27,8 +26,8 @@ class KeepBest(pl.Callback):
     weights whose delay error is clearly worse than the start's are refused.
     """
 
-    def __init__(self, model: Path, held_out: Corpora) -> None:
-        self._model, self._held_out = model, held_out
+    def __init__(self, model: Path) -> None:
+        self._model = model
         self._kept_loss = self._lowest_loss = math.inf
         self._start_errors: Tensor | None = None
         self._baselines: dict[str, Tensor] = {}
@@ -38,8 +37,8 @@ class KeepBest(pl.Callback):
         return "SaveRun"  # Stored checkpoints have the best loss under this name.
 
     def on_fit_start(self, trainer: pl.Trainer, module: Any) -> None:
-        ranks = trainer.global_rank, trainer.world_size
-        self._check = DelayCheck(module.recipe, self._held_out, *ranks)
+        held_out = trainer.datamodule.held_out  # type: ignore[attr-defined]
+        self._check = DelayCheck(module.recipe, held_out, trainer.global_rank, trainer.world_size)
         parts = self._check.baselines
         self._baselines = {name: _of_all_ranks(trainer, part) for name, part in parts.items()}
 

@@ -14,7 +14,6 @@ from pytorch_lightning.callbacks import EarlyStopping
 from pytorch_lightning.loggers import CSVLogger, Logger
 from pytorch_lightning.utilities.exceptions import MisconfigurationException
 
-from tdenet.data.corpora import Corpora
 from tdenet.errors import RecipeError
 from tdenet.training.callbacks import (
     MODEL_NAME,
@@ -23,20 +22,24 @@ from tdenet.training.callbacks import (
     SaveCheckpoint,
     ShowProgress,
 )
+from tdenet.training.cluster import checked_environment
+from tdenet.training.ranks import StopOnSignal
 from tdenet.training.recipe import Recipe, TrainerSettings
 from tdenet.training.selection import KeepBest
+from tdenet.training.signals import StopRequest
 
 
 @contextmanager
-def open_trainer(recipe: Recipe, out: Path, held_out: Corpora) -> Iterator[pl.Trainer]:
+def open_trainer(recipe: Recipe, out: Path, request: StopRequest) -> Iterator[pl.Trainer]:
     """A trainer that writes to `out`. With wandb, the model is logged when the block ends."""
     settings = recipe.trainer
     stop = EarlyStopping(
         "val_loss", patience=settings.patience, check_finite=False, check_on_train_epoch_end=False
     )
+    checkpoints = SaveCheckpoint(out)
     # In this order, the checkpoint holds what the others made of the same validation.
-    callbacks = [KeepTime(), ShowProgress(), stop, KeepBest(out / MODEL_NAME, held_out)]
-    callbacks.append(SaveCheckpoint(out))
+    callbacks = [KeepTime(), ShowProgress(), stop, KeepBest(out / MODEL_NAME)]
+    callbacks += [checkpoints, StopOnSignal(request, checkpoints)]
     loggers: list[Logger] = [CSVLogger(out, name="logs")]
     with warnings.catch_warnings():
         # Lightning's advice on workers and logging does not fit numbered, endless batches.
@@ -44,14 +47,14 @@ def open_trainer(recipe: Recipe, out: Path, held_out: Corpora) -> Iterator[pl.Tr
         for name in ("pytorch_lightning", "lightning_fabric"):
             logging.getLogger(name).setLevel(logging.WARNING)
         if settings.logger == "csv":
-            yield _trainer(recipe, callbacks, loggers)
+            yield _trainer(recipe, out, callbacks, loggers)
             return
 
         from tdenet.training import wandb
 
         logger = wandb.open_logger(recipe, out)
         trainer = _trainer(
-            recipe, [*callbacks, wandb.LogAffinities(logger, out)], [*loggers, logger]
+            recipe, out, [*callbacks, wandb.LogAffinities(logger, out)], [*loggers, logger]
         )
         try:
             yield trainer
@@ -74,10 +77,15 @@ def choose_precision(settings: TrainerSettings) -> Literal["32-true", "bf16-mixe
     return "bf16-mixed" if is_native else "32-true"
 
 
-def _trainer(recipe: Recipe, callbacks: list[pl.Callback], loggers: list[Logger]) -> pl.Trainer:
+def _trainer(
+    recipe: Recipe, out: Path, callbacks: list[pl.Callback], loggers: list[Logger]
+) -> pl.Trainer:
     settings = recipe.trainer
+    environment = checked_environment(settings)
     try:
-        return pl.Trainer(
+        trainer = pl.Trainer(
+            # Under SLURM, Lightning resumes any hpc_ckpt_*.ckpt in this folder, unasked.
+            default_root_dir=out / "logs",
             accelerator=settings.accelerator,
             devices=settings.devices,
             num_nodes=settings.nodes,
@@ -92,7 +100,7 @@ def _trainer(recipe: Recipe, callbacks: list[pl.Callback], loggers: list[Logger]
             log_every_n_steps=min(50, settings.validate_every),
             gradient_clip_val=recipe.optimizer.clip_norm,
             callbacks=callbacks,
-            plugins=[SafeCheckpointIO()],
+            plugins=[SafeCheckpointIO(), environment] if environment else [SafeCheckpointIO()],
             logger=loggers,
             enable_checkpointing=False,
             enable_progress_bar=False,
@@ -102,3 +110,7 @@ def _trainer(recipe: Recipe, callbacks: list[pl.Callback], loggers: list[Logger]
         )
     except (MisconfigurationException, ValueError) as error:
         raise RecipeError(f"trainer: {error}") from error
+    # Lightning's handler of SIGTERM broadcasts, which hangs if it interrupts another collective.
+    # There is no setting to turn it off. `StopOnSignal` does its job.
+    trainer._signal_connector.register_signal_handlers = lambda: None  # type: ignore[method-assign]
+    return trainer

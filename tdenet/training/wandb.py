@@ -16,6 +16,7 @@ from tdenet.training.recipe import Recipe
 
 wandb = import_extra("wandb", "wandb")
 
+# A row of pictures, each with the paper's nodes, enlarged so that a browser does not blur them.
 _PICTURES, _NODES, _ZOOM = 4, 49, 5
 
 
