@@ -1,6 +1,10 @@
 """The corpora's readers, on small trees in the exact layouts."""
 
+import functools
+import multiprocessing
+import os
 import shutil
+import sys
 
 import h5py
 import numpy as np
@@ -107,6 +111,62 @@ def test_only_new_and_changed_files_are_opened_again(tmp_path, monkeypatch):
     write(tmp_path / "b.wav", np.tile(PAIR, 2))
     assert index(tmp_path).durations.tolist() == [0.5, 1.0, 0.5]
     assert opened == ["b.wav", "c.wav"]
+
+
+def numbered_files(root, count):
+    """Files whose lengths tell them apart."""
+    for number in range(count):
+        write(root / f"{number:02}.wav", np.sin(np.arange(8000 + 160 * number)) / 2)
+    return root
+
+
+def test_an_interrupted_index_keeps_what_was_done(tmp_path, monkeypatch):
+    opened, probe = [], manifest._probe
+
+    def interrupted(path):
+        opened.append(path.stem)
+        if len(opened) == 4:
+            raise KeyboardInterrupt
+        return probe(path)
+
+    monkeypatch.setattr(manifest, "_probe", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        index(numbered_files(tmp_path, 5))
+    assert len(index(tmp_path)) == 5
+    assert opened == ["00", "01", "02", "03", "03", "04"]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it forks")
+def test_ranks_share_one_index_that_several_processes_make(tmp_path, monkeypatch):
+    root, notes, probe = numbered_files(tmp_path / "audio", 12), tmp_path / "notes", manifest._probe
+    fork = multiprocessing.get_context("fork")
+    both_at_work = fork.Barrier(2)
+
+    @functools.wraps(probe)
+    def noted(path):
+        both_at_work.wait(60)
+        with notes.open("a") as file:
+            print(path.stem, os.getppid(), file=file)
+        return probe(path)
+
+    monkeypatch.setattr(manifest, "_probe", noted)
+    monkeypatch.setattr(manifest, "_FILES_A_TASK", 2)
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: {0, 1})
+    other_rank = fork.Process(target=index, args=(root,))
+    other_rank.start()
+    durations = index(root).durations
+    other_rank.join()
+    assert other_rank.exitcode == 0
+    assert durations == pytest.approx(0.5 + 0.01 * np.arange(12))
+    names, ranks = zip(*map(str.split, notes.read_text().splitlines()), strict=True)
+    assert len(names) == 12 and len(set(ranks)) == 1
+
+
+def test_an_array_whose_first_two_channels_are_silent_is_usable(tmp_path):
+    write(
+        tmp_path / "a.wav", np.concatenate([np.zeros((2, 16_000)), delayed_pair(0.001, seconds=1)])
+    )
+    assert index(tmp_path).channels.tolist() == [4]
 
 
 def test_a_large_corpus_is_read_by_seeking_and_damage_is_skipped(tmp_path, monkeypatch, caplog):

@@ -169,3 +169,15 @@ def test_weights_that_hear_level_fine_tune_and_calibrate_at_the_files_level(
     assert all(each[-3:].max() < 1.01 * each[:-3].median() < 0.3 for each in calibrating)
     # The music is quieter than the synthetic voices that take turns with it.
     assert torch.cat(calibrating).max() > 8 * QUIET
+
+
+@pytest.mark.parametrize(
+    ("rank", "every", "lines"), [("0", 0, 3), ("1", 0, 0), ("0", progress.LINE_EVERY_S, 0)]
+)
+def test_a_long_loop_counts_in_a_log_from_rank_0_alone(capsys, monkeypatch, rank, every, lines):
+    monkeypatch.setenv("SLURM_PROCID", rank)
+    monkeypatch.setattr(progress, "LINE_EVERY_S", every)
+    assert list(progress.track("abc", "Indexing")) == list("abc")
+    out, err = capsys.readouterr()
+    counts = [f"Indexing: {count} of 3, 0:00:00 left" for count in range(1, lines + 1)]
+    assert (out, err.splitlines()) == ("", counts)

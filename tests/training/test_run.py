@@ -1,4 +1,6 @@
+import shutil
 import signal
+from pathlib import Path
 
 import pytest
 import torch
@@ -75,6 +77,8 @@ def test_another_recipe_does_not_overwrite_a_run(voices, tiny, tmp_path):
     before = train("stereocrw", voices, tmp_path, overrides=tiny).read_bytes()
     with pytest.raises(TdenetError, match="different seed settings"):
         train("stereocrw", voices, tmp_path, overrides=[*tiny, "seed=1"])
+    with pytest.raises(TdenetError, match="different data settings"):
+        train("stereocrw", voices, tmp_path, overrides=["trainer.max_steps=6"])
     with pytest.raises(TdenetError, match="different audio"):
         train("stereocrw", voices / "speaker0", tmp_path, overrides=tiny)
     assert (tmp_path / "model.safetensors").read_bytes() == before
@@ -155,3 +159,17 @@ def test_the_authors_optimiser_runs_for_its_epochs(voices, tiny, tmp_path):
     checkpoint = read_checkpoint(tmp_path / "last.ckpt")
     assert checkpoint["global_step"] == 2  # 11 files; a batch is two scenes of two clips.
     assert tuple(checkpoint["optimizer_states"][0]["param_groups"][0]["betas"]) == (0.9, 0.999)
+
+
+def test_a_run_of_the_first_release_goes_on_with_its_own_recipe(voices, tmp_path):
+    stored = Path(__file__).parents[1] / "formats/checkpoint-v1.ckpt"
+    shutil.copy(stored, tmp_path / "last.ckpt")
+    for steps in (3, 4):  # The second time, the checkpoint is this release's.
+        overrides = [f"trainer.max_steps={steps}", "trainer.calibration_batches=0"]
+        train("pairnet", voices, tmp_path, overrides=overrides)
+        assert read_checkpoint(tmp_path / "last.ckpt")["global_step"] == steps
+    assert load_estimator(tmp_path).config() == load_estimator(stored).config()
+    for recipe, overrides in (("pairnet", ["data.batch_size=8"]), ("pairnet-supervised", [])):
+        with pytest.raises(TdenetError, match=r"different .* giving .*recipe\.yaml as the recipe"):
+            train(recipe, voices, tmp_path, overrides=overrides)
+    train(tmp_path / "logs/recipe.yaml", voices, tmp_path)
