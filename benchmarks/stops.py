@@ -8,9 +8,9 @@ import random
 import signal
 import socket
 import tempfile
-import threading
 import time
 from collections import defaultdict
+from multiprocessing.synchronize import Event
 from pathlib import Path
 from typing import NamedTuple
 
@@ -64,9 +64,8 @@ def stops(count: int) -> list[Stop]:
     return chosen
 
 
-def run_rank(rank: int, port: int, audio: Path, out: Path, stop: Stop | None, pids: list) -> None:
+def run_rank(rank: int, port: int, audio: Path, out: Path, stop: Stop | None, now: Event) -> None:
     os.setpgid(0, 0)  # Its loader workers join this group, and so get its signals.
-    pids[rank] = os.getpid()
     job = {"SLURM_NTASKS": 2, "SLURM_NNODES": 1, "SLURM_NODEID": 0, "SLURM_STEP_ID": 0}
     task = {"SLURM_PROCID": rank, "SLURM_LOCALID": rank, "MASTER_PORT": port}
     os.environ |= {name: str(value) for name, value in (job | task).items()}
@@ -75,28 +74,21 @@ def run_rank(rank: int, port: int, audio: Path, out: Path, stop: Stop | None, pi
         os.dup2(log.fileno(), 1)
         os.dup2(log.fileno(), 2)
     if stop and rank == stop.ranks[0]:
-        arm(stop, pids)
+        announce(stop, now)
     tdenet(["train", "demo", "--data", str(audio), "--out", str(out), *_OVERRIDES])
 
 
-def arm(stop: Stop, pids: list) -> None:
+def announce(stop: Stop, now: Event) -> None:
+    """Set `now` when this rank reaches the moment of `stop`."""
     owner, name, _ = _MOMENTS[stop.moment]
     original, calls = getattr(owner, name), itertools.count()
 
-    def send() -> None:
-        for rank in stop.ranks:
-            os.killpg(pids[rank], stop.number)
-
-    def armed(*arguments: object, **options: object) -> object:
+    def announced(*arguments: object, **options: object) -> object:
         if next(calls) == stop.call:
-            while not all(pids):
-                time.sleep(0.01)
-            # The wait lets the other rank get as far as to catch signals.
-            time.sleep(0.5 * (stop.moment == "set-up"))
-            threading.Timer(stop.delay, send).start()
+            now.set()
         return original(*arguments, **options)
 
-    setattr(owner, name, armed)
+    setattr(owner, name, announced)
 
 
 def run_job(audio: Path, out: Path, stop: Stop | None = None) -> list[int | None]:
@@ -104,11 +96,14 @@ def run_job(audio: Path, out: Path, stop: Stop | None = None) -> list[int | None
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
-    shared = port, audio, out, stop, _FORK.Array("i", 2)
-    ranks = [_FORK.Process(target=run_rank, args=(rank, *shared)) for rank in (0, 1)]
+    now, deadline = _FORK.Event(), time.monotonic() + _HUNG_S
+    ranks = [_FORK.Process(target=run_rank, args=(n, port, audio, out, stop, now)) for n in (0, 1)]
     for rank in ranks:
         rank.start()
-    deadline = time.monotonic() + _HUNG_S
+    if stop and now.wait(_HUNG_S):
+        time.sleep(stop.delay)
+        for number in stop.ranks:
+            os.killpg(ranks[number].pid, stop.number)
     for rank in ranks:
         rank.join(max(deadline - time.monotonic(), 0))
     statuses = [rank.exitcode for rank in ranks]

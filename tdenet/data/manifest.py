@@ -147,10 +147,10 @@ def _probe_all(root: Path, paths: Sequence[Path]) -> np.ndarray:
         def save() -> None:
             write_cache(cache, {"stamps": stamps[~missing], "facts": facts[~missing]})
 
-        rows, saved_at = np.flatnonzero(missing), time.monotonic()
+        wanted, saved_at = np.flatnonzero(missing).tolist(), time.monotonic()
         try:
-            with _probing([paths[row] for row in rows]) as found:
-                for row, fact in zip(rows, track(found, "Indexing", len(rows)), strict=True):
+            with _probing([paths[row] for row in wanted]) as found:
+                for row, fact in zip(wanted, track(found, "Indexing", len(wanted)), strict=True):
                     facts[row], missing[row] = fact, False
                     if time.monotonic() - saved_at > _SAVE_EVERY_S:
                         save()

@@ -47,7 +47,9 @@ class StopOnSignal(pl.Callback):
     def on_train_batch_end(
         self, trainer: pl.Trainer, module: Any, outputs: Any, batch: Any, batch_idx: int
     ) -> None:
-        will_validate = trainer.should_stop or (batch_idx + 1) % trainer.val_check_batch == 0
+        settings = module.recipe.trainer
+        is_due = (batch_idx + 1) % (settings.validate_every * settings.accumulate) == 0
+        will_validate = is_due or trainer.should_stop
         if will_validate or not module.ends_step(batch_idx):
             return
         if _any_rank_must_stop(trainer, self._request):
