@@ -4,7 +4,7 @@ from pathlib import Path
 
 import typer
 
-from benchmarks.common import print_table
+from benchmarks.common import print_table, with_interval
 from tdenet import evaluate
 from tdenet.estimators.loading import BASELINE_METHOD
 from tdenet.evaluation.compare import Score
@@ -42,7 +42,7 @@ def main_error(score: Score) -> tuple[Interval, Interval]:
 
 def _error(score: Score) -> str:
     error, ratio = main_error(score)
-    return f"{error.value:.3f} ms, {ratio.value:.2f} ({ratio.low:.2f}–{ratio.high:.2f})"
+    return f"{error.value:.3f} ms, {with_interval(ratio)}"
 
 
 def _calibration(score: Score) -> str:

@@ -27,6 +27,12 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None
     print()
 
 
+def with_interval(figure: Sequence[float], digits: int = 2) -> str:
+    """A value, and in brackets the ends of its interval."""
+    value, low, high = (f"{number:.{digits}f}" for number in figure)
+    return f"{value} ({low}–{high})"
+
+
 def run_command(*arguments: object) -> tuple[str, float, float]:
     """Run `tdenet` on Linux; return what it prints, its seconds and its peak megabytes."""
     # The kernel's own count would include the memory of this process, from before the fork.

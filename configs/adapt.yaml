@@ -8,6 +8,9 @@ loss:
   distance: 5
   max_delay_ms: 3.5
 data:
+  # Half of the scenes are in the parent's rooms, so that it does not forget them.
+  stereo_in_rooms: 0.5
+  rooms: {count: 6000, spacing: [0.17, 0.35], rare_spacing: [0.02, 1.0], rare_share: 0.25, heads: 0.25}
   seconds: 2.0
   reverb: 0.1
   clip_lengths: {1152: 0.4, 2048: 0.4, 7680: 0.2}
@@ -15,6 +18,7 @@ data:
   moments: 6
   augment:
     shift: 0.1
+    stereo_shift: 1
     snr_db: [0, 30]
     mixture: 0.15
     mixture_level: [0.15, 0.7]
@@ -24,4 +28,3 @@ optimizer:
 trainer:
   max_steps: 1000
   validate_every: 200
-  calibration_batches: 0

@@ -13,6 +13,7 @@ from tdenet.settings import Settings
 
 _SIZE, _HOP = 384, 128
 _FLOOR = 1e-7
+_LONG_FRAMES = 60  # 0.48 s, the longest clip of training. Longer ones count as this long.
 
 
 class PhaseEncoder(Encoder):
@@ -47,11 +48,15 @@ class SpectralEncoder(PhaseEncoder, kind="spectral"):
         channels: int = Field(default=32, gt=0, le=1024)
         layers: int = Field(default=2, ge=0, le=64)
         maps: int = Field(default=4, gt=0, le=64)
+        hears_length: bool = False
+        """Give the network the clip's length too. A long clip can afford to trust its loudest bins
+        alone, which are those of the louder of two sources."""
 
     def __init__(self, **options: object) -> None:
         super().__init__(**options)
-        o = self.options
-        self.net = PatchNet(4, o.maps, bins=_SIZE // 2, channels=o.channels, layers=o.layers)
+        inputs, maps = 4 + self.options.hears_length, self.options.maps
+        channels, layers = self.options.channels, self.options.layers
+        self.net = PatchNet(inputs, maps, bins=_SIZE // 2, channels=channels, layers=layers)
 
     def forward(self, waves: Tensor, nodes: int, stride: int) -> Tensor:
         spectra = stft(waves, _SIZE, _HOP)
@@ -59,7 +64,11 @@ class SpectralEncoder(PhaseEncoder, kind="spectral"):
         rise = level - F.pad(level, (0, 0, 1, 0))[:, :-1]
         contrast = level - level.mean(-2, keepdim=True)
         crest = level - level.mean(-1, keepdim=True)
-        maps = self.net(torch.stack([level + 0.5, 2 * rise, 2 * contrast, crest], dim=1))
+        features = [level + 0.5, 2 * rise, 2 * contrast, crest]
+        if self.options.hears_length:
+            frames = torch.ones_like(level) * level.shape[-2]
+            features.append((frames.clamp(max=_LONG_FRAMES) / _LONG_FRAMES).log() + 1)
+        maps = self.net(torch.stack(features, dim=1))
         return self.weigh(spectra, maps + 0.7 * level[:, None])
 
 
