@@ -43,6 +43,9 @@ _CHECK_BATCHES_A_MINUTE = 60
 # Calibration is cut short after this share of the training time, or these seconds if that is more.
 # The small networks finish well within it; ResNet-9 on a CPU would take a day.
 _CALIBRATION_SHARE, _MIN_CALIBRATION_S = 0.25, 300
+# How a network is fed and read out. The paper's recipes had other values in the first release, and
+# its first-stage models must still start a second stage.
+_KEPT_BY_WEIGHTS = ("hears_level", "oversample", "crop")
 
 
 def train(
@@ -202,11 +205,7 @@ def _module(recipe: Recipe, name: str) -> DelayModule:
     try:
         estimator = load_estimator(recipe.init) if recipe.init else Estimator.build(recipe.model)
         if recipe.init and recipe.model:
-            # What the recipe leaves open, at any depth, is as the weights have it.
-            merged = merge_sections({"model": estimator.config()}, {"model": recipe.model})
-            wanted = Estimator.build(merged["model"]).config()
-            if wanted != estimator.config():
-                raise TdenetError(f"model must match that of init, which is {estimator.config()}")
+            _check_init(estimator.config(), recipe)
         loss = Loss.build(recipe.loss)
     except TdenetError as error:
         raise RecipeError(f"{name}: {error}") from error
@@ -218,6 +217,25 @@ def _module(recipe: Recipe, name: str) -> DelayModule:
         raise RecipeError(f"{name}: the audio-visual model and the guided-nce loss need each other")
     loss.check(estimator)
     return DelayModule(recipe, estimator.train(), loss)
+
+
+def _check_init(config: dict[str, Any], recipe: Recipe) -> None:
+    """Refuse weights of another model than the recipe's. It need not give every key."""
+    merged = merge_sections({"model": config}, {"model": recipe.model})
+    wanted = Estimator.build(merged["model"]).config()
+    if _network(wanted) != _network(config):
+        raise TdenetError(f"model must match that of init, which is {config}")
+    if wanted != config:
+        log.warning("%s keeps the settings that it was trained with: %s", recipe.init, config)
+
+
+def _network(config: dict[str, Any]) -> dict[str, Any]:
+    """`config` without the keys, at any depth, that stay with trained weights."""
+    return {
+        key: _network(value) if isinstance(value, dict) else value
+        for key, value in config.items()
+        if key not in _KEPT_BY_WEIGHTS
+    }
 
 
 def _fingerprints(corpora: Corpora) -> dict[str, int]:

@@ -163,7 +163,7 @@ def test_weights_that_hear_level_fine_tune_and_calibrate_at_the_files_level(
     overrides = [*tiny, f"init={parent}", "data.batch_size=2", "loss.nodes=3", "trainer.workers=0"]
     overrides += ["trainer.max_steps=1", "trainer.calibration_batches=3"]
     model = load_estimator(train(recipe, music, tmp_path / "run", overrides=overrides))
-    assert model.hears_level
+    assert model.config() == load_estimator(parent).config()
     training, *calibrating = levels
     assert QUIET / 10 < training.median() < 10 * QUIET
     assert all(each[-3:].max() < 1.01 * each[:-3].median() < 0.3 for each in calibrating)
