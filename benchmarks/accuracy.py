@@ -7,7 +7,7 @@ import typer
 from benchmarks.common import print_table, with_interval
 from tdenet import evaluate
 from tdenet.estimators.loading import BASELINE_METHOD
-from tdenet.evaluation.compare import Score
+from tdenet.evaluation.delay.compare import Score
 from tdenet.evaluation.metrics import Interval
 
 HEADER = ["method", "reverberant, MAE", "noisy, MAE", "distractor, RMSE", "measured rooms, MAE"]

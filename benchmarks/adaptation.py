@@ -13,8 +13,8 @@ from tdenet import evaluate, train
 from tdenet.data import RATE
 from tdenet.data.corpus import Corpus
 from tdenet.estimators.loading import BASELINE_METHOD, DEFAULT_METHOD
-from tdenet.evaluation.clips import CleanRecording
-from tdenet.evaluation.measured import measured_recordings
+from tdenet.evaluation.datasets.clips import CleanRecording
+from tdenet.evaluation.datasets.measured import measured_recordings
 from tdenet.io.audio import find_audio, write_wav
 
 SNR_DB = 30

@@ -16,7 +16,7 @@ from tdenet import locate_devices
 from tdenet.air import SPEED_OF_SOUND
 from tdenet.data import RATE
 from tdenet.data.corpus import Corpus
-from tdenet.evaluation.acoustics import add_noise, in_a_room, in_the_open
+from tdenet.evaluation.experiments.acoustics import add_noise, in_a_room, in_the_open
 from tdenet.heads.layout import fit_layout, layout_from_extremes
 from tdenet.ops import procrustes
 

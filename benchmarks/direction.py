@@ -12,12 +12,12 @@ from benchmarks.common import print_table, race
 from tdenet import estimate_direction, load_estimator
 from tdenet.data import RATE
 from tdenet.data.corpus import Corpus
-from tdenet.evaluation.acoustics import add_noise, room_responses
+from tdenet.evaluation.experiments.acoustics import add_noise, room_responses
 from tdenet.heads import DirectionHead
 from tdenet.io.arrays import preset
-from tdenet.localize.direction import ArrayLocalizer
 from tdenet.ops.angles import angles_deg
 from tdenet.ops.filters import convolve
+from tdenet.tasks.direction.estimate import ArrayLocalizer
 
 _LENGTH, _CLIPS, _SIZE = RATE // 4, 3, 512
 _PEERS, _BANDS = ("SRP", "MUSIC", "NormMUSIC"), ((300, 3500), (300, 7500))

@@ -14,9 +14,9 @@ from benchmarks.common import print_table
 from tdenet.binaural import Head, HrtfLocalizer
 from tdenet.data import RATE
 from tdenet.data.corpus import Corpus
-from tdenet.evaluation.acoustics import add_noise
-from tdenet.evaluation.binaural import azimuth_errors
-from tdenet.evaluation.clips import read_pair, reverberant_excerpt
+from tdenet.evaluation.datasets.clips import read_pair, reverberant_excerpt
+from tdenet.evaluation.experiments.acoustics import add_noise
+from tdenet.evaluation.experiments.binaural import azimuth_errors
 from tdenet.evaluation.metrics import Figures
 from tdenet.io.audio import find_audio
 from tdenet.ops.angles import angles_deg

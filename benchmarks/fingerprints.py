@@ -13,16 +13,16 @@ import typer
 
 from benchmarks.common import print_table, run_command
 from tdenet import Library, identify
-from tdenet.evaluation.identification import Queries
+from tdenet.evaluation.experiments.identification import Queries
 from tdenet.fingerprint import database, timeline
 from tdenet.fingerprint.entries import Entry, make_entry
 from tdenet.fingerprint.hashes import track_hashes
 from tdenet.fingerprint.peaks import BINS, FRAME_S, RATE
 from tdenet.fingerprint.tracks import Addition, insert
-from tdenet.inference.recording import open_recording
 from tdenet.io.atomic import atomic_path
 from tdenet.io.audio import find_audio, write_wav
 from tdenet.ops.landmarks import Peaks
+from tdenet.pipeline.recording import open_recording
 
 app = typer.Typer()
 _BATCH = 250

@@ -9,10 +9,15 @@ import typer
 from benchmarks.common import print_table
 from tdenet import load_estimator
 from tdenet.data.corpus import Corpus
-from tdenet.evaluation.clips import CleanRecording, Condition, reverberant_excerpt, sample_starts
-from tdenet.evaluation.compare import compare
-from tdenet.evaluation.simulation import ROOMS, Placement
-from tdenet.inference.model import DelayModel
+from tdenet.evaluation.datasets.clips import (
+    CleanRecording,
+    Condition,
+    reverberant_excerpt,
+    sample_starts,
+)
+from tdenet.evaluation.datasets.rooms import ROOMS, Placement
+from tdenet.evaluation.delay.compare import compare
+from tdenet.pipeline.delay_model import DelayModel
 from tdenet.scores import Search
 
 RT60S, SNRS_DB = (0.1, 0.5, 0.9), (-10, 0, 10, 30)

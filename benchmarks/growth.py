@@ -10,7 +10,7 @@ import typer
 from benchmarks.common import print_table, run_command
 from tdenet.data import RATE
 from tdenet.data.synthetic import voice
-from tdenet.evaluation.acoustics import in_the_open
+from tdenet.evaluation.experiments.acoustics import in_the_open
 from tdenet.io.arrays import preset
 from tdenet.io.audio import write_blocks, write_wav
 

@@ -7,7 +7,7 @@ import typer
 
 from benchmarks.common import print_table, race
 from tdenet import track_harmonics
-from tdenet.evaluation.harmonic_scenes import MICS, RATE, Scene
+from tdenet.evaluation.experiments.harmonic_scenes import MICS, RATE, Scene
 
 
 def main() -> None:

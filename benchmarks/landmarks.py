@@ -9,7 +9,7 @@ import typer
 from benchmarks.common import print_table
 from tdenet.data.corpus import Corpus
 from tdenet.estimators.landmarks import HOP, SIZE, Landmarks
-from tdenet.evaluation.distances import Scene
+from tdenet.evaluation.experiments.distances import Scene
 from tdenet.ops.spectra import stft
 
 _DECAYS, _SPREADS_HZ = (10, 40, 160, 640, 2560), (60, 125, 250, 500)

@@ -12,7 +12,7 @@ import typer
 from benchmarks.common import print_table, race
 from tdenet import DelayStream, export_model, load_estimator
 from tdenet.estimators import StereoCRW
-from tdenet.inference.model import DelayModel
+from tdenet.pipeline.delay_model import DelayModel
 from tdenet.scores import Search
 
 RATE, LENGTH, CLIPS = 16_000, 1152, 512

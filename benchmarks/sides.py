@@ -10,17 +10,17 @@ import typer
 from benchmarks.common import print_table
 from tdenet import estimate_delay, load_estimator
 from tdenet.data.corpus import Corpus
-from tdenet.evaluation.clips import (
+from tdenet.evaluation.datasets.clips import (
     CleanRecording,
     Condition,
     cut_clips,
     reverberant_excerpt,
     sample_starts,
 )
-from tdenet.evaluation.measured import read_response
-from tdenet.inference.model import DelayModel
+from tdenet.evaluation.datasets.measured import read_response
 from tdenet.io.audio import find_audio
 from tdenet.ops import fractional_delay
+from tdenet.pipeline.delay_model import DelayModel
 from tdenet.scores import Search
 
 RATE, MIN_ANGLE = 16_000, 15

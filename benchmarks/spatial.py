@@ -11,7 +11,7 @@ from pyroomacoustics.experimental import measure_rt60
 
 from benchmarks.common import print_table
 from tdenet import encode_spatial, estimate_direction, stream_spatial
-from tdenet.evaluation.acoustics import in_the_open
+from tdenet.evaluation.experiments.acoustics import in_the_open
 from tdenet.io.arrays import preset
 from tdenet.io.audio import write_wav
 from tdenet.ops.angles import unit_vectors

@@ -10,38 +10,38 @@ from tdenet.errors import AudioError, ModelError, RecipeError, TdenetError
 
 if TYPE_CHECKING:
     from tdenet.estimators.loading import convert_model, load_estimator, methods
-    from tdenet.evaluation.binaural import evaluate_hrtfs
-    from tdenet.evaluation.compare import evaluate
-    from tdenet.evaluation.dataset import simulate
-    from tdenet.evaluation.distances import evaluate_distances
-    from tdenet.evaluation.harmonics import evaluate_harmonics
-    from tdenet.evaluation.identification import evaluate_library
-    from tdenet.evaluation.recordings import evaluate_labels
-    from tdenet.evaluation.report import write_report
-    from tdenet.evaluation.speaker_set import simulate_speakers
-    from tdenet.evaluation.speakers import evaluate_speakers
+    from tdenet.evaluation.datasets.tde_simulation import simulate
+    from tdenet.evaluation.datasets.two_speakers import simulate_speakers
+    from tdenet.evaluation.delay.compare import evaluate
+    from tdenet.evaluation.delay.labelled import evaluate_labels
+    from tdenet.evaluation.delay.speakers import evaluate_speakers
+    from tdenet.evaluation.experiments.binaural import evaluate_hrtfs
+    from tdenet.evaluation.experiments.distances import evaluate_distances
+    from tdenet.evaluation.experiments.harmonics import evaluate_harmonics
+    from tdenet.evaluation.experiments.identification import evaluate_library
+    from tdenet.evaluation.report.write import write_report
     from tdenet.export.graph import export_model
     from tdenet.fingerprint.identify import identify, scan
     from tdenet.fingerprint.library import Library
     from tdenet.fingerprint.records import Match, Track
     from tdenet.harmonics.estimate import track_harmonics
-    from tdenet.harmonics.plot import plot_harmonics
     from tdenet.harmonics.tracks import HarmonicsResult
-    from tdenet.inference.estimate import estimate_delay
-    from tdenet.inference.overlay import draw_delays
-    from tdenet.inference.plot import plot_delays
-    from tdenet.inference.results import DelayResult, Frame
-    from tdenet.inference.stream import DelayStream
     from tdenet.io.audio import read_audio
-    from tdenet.localize.devices.align import write_aligned
-    from tdenet.localize.devices.survey import DevicesResult, locate_devices
-    from tdenet.localize.direction import estimate_direction
-    from tdenet.localize.plots import plot_directions, plot_layout
-    from tdenet.localize.position import PositionResult, locate_source
-    from tdenet.localize.results import DirectionResult
+    from tdenet.plots.delays import plot_delays
+    from tdenet.plots.geometry import plot_directions, plot_layout
+    from tdenet.plots.harmonics import plot_harmonics
+    from tdenet.plots.overlay import draw_delays
     from tdenet.scores import DelayScores
     from tdenet.server.run import serve
     from tdenet.spatial.files import encode_spatial, render_spatial, stream_spatial
+    from tdenet.tasks.delay.estimate import estimate_delay
+    from tdenet.tasks.delay.results import DelayResult, Frame
+    from tdenet.tasks.delay.stream import DelayStream
+    from tdenet.tasks.devices.align import write_aligned
+    from tdenet.tasks.devices.survey import DevicesResult, locate_devices
+    from tdenet.tasks.direction.estimate import estimate_direction
+    from tdenet.tasks.direction.results import DirectionResult
+    from tdenet.tasks.position import PositionResult, locate_source
     from tdenet.training.calibration import calibrate
     from tdenet.training.run import train
 
@@ -100,51 +100,51 @@ __all__ = [
 ]
 
 _HOMES = {
-    "DelayResult": "inference.results",
+    "DelayResult": "tasks.delay.results",
     "DelayScores": "scores",
-    "DelayStream": "inference.stream",
-    "DevicesResult": "localize.devices.survey",
-    "DirectionResult": "localize.results",
-    "Frame": "inference.results",
+    "DelayStream": "tasks.delay.stream",
+    "DevicesResult": "tasks.devices.survey",
+    "DirectionResult": "tasks.direction.results",
+    "Frame": "tasks.delay.results",
     "HarmonicsResult": "harmonics.tracks",
     "Library": "fingerprint.library",
     "Match": "fingerprint.records",
-    "PositionResult": "localize.position",
+    "PositionResult": "tasks.position",
     "Track": "fingerprint.records",
     "calibrate": "training.calibration",
     "convert_model": "estimators.loading",
-    "draw_delays": "inference.overlay",
+    "draw_delays": "plots.overlay",
     "encode_spatial": "spatial.files",
-    "estimate_delay": "inference.estimate",
-    "estimate_direction": "localize.direction",
-    "evaluate": "evaluation.compare",
-    "evaluate_distances": "evaluation.distances",
-    "evaluate_harmonics": "evaluation.harmonics",
-    "evaluate_hrtfs": "evaluation.binaural",
-    "evaluate_labels": "evaluation.recordings",
-    "evaluate_library": "evaluation.identification",
-    "evaluate_speakers": "evaluation.speakers",
+    "estimate_delay": "tasks.delay.estimate",
+    "estimate_direction": "tasks.direction.estimate",
+    "evaluate": "evaluation.delay.compare",
+    "evaluate_distances": "evaluation.experiments.distances",
+    "evaluate_harmonics": "evaluation.experiments.harmonics",
+    "evaluate_hrtfs": "evaluation.experiments.binaural",
+    "evaluate_labels": "evaluation.delay.labelled",
+    "evaluate_library": "evaluation.experiments.identification",
+    "evaluate_speakers": "evaluation.delay.speakers",
     "export_model": "export.graph",
     "identify": "fingerprint.identify",
     "load_estimator": "estimators.loading",
-    "locate_devices": "localize.devices.survey",
-    "locate_source": "localize.position",
+    "locate_devices": "tasks.devices.survey",
+    "locate_source": "tasks.position",
     "methods": "estimators.loading",
-    "plot_delays": "inference.plot",
-    "plot_directions": "localize.plots",
-    "plot_harmonics": "harmonics.plot",
-    "plot_layout": "localize.plots",
+    "plot_delays": "plots.delays",
+    "plot_directions": "plots.geometry",
+    "plot_harmonics": "plots.harmonics",
+    "plot_layout": "plots.geometry",
     "read_audio": "io.audio",
     "render_spatial": "spatial.files",
     "scan": "fingerprint.identify",
     "serve": "server.run",
-    "simulate": "evaluation.dataset",
-    "simulate_speakers": "evaluation.speaker_set",
+    "simulate": "evaluation.datasets.tde_simulation",
+    "simulate_speakers": "evaluation.datasets.two_speakers",
     "stream_spatial": "spatial.files",
     "track_harmonics": "harmonics.estimate",
     "train": "training.run",
-    "write_aligned": "localize.devices.align",
-    "write_report": "evaluation.report",
+    "write_aligned": "tasks.devices.align",
+    "write_report": "evaluation.report.write",
 }
 
 

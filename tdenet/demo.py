@@ -9,13 +9,13 @@ from scipy.signal import fftconvolve, get_window
 from tdenet.data import RATE
 from tdenet.data.synthetic import voice
 from tdenet.estimators.loading import BASELINE_METHOD, DEFAULT_METHOD
-from tdenet.evaluation.compare import Score, evaluate
-from tdenet.evaluation.dataset import simulate
-from tdenet.evaluation.simulation import ROOMS, Placement
-from tdenet.inference.estimate import estimate_delay
-from tdenet.inference.plot import plot_delays
+from tdenet.evaluation.datasets.rooms import ROOMS, Placement
+from tdenet.evaluation.datasets.tde_simulation import simulate
+from tdenet.evaluation.delay.compare import Score, evaluate
 from tdenet.io.atomic import StrPath, atomic_path
 from tdenet.io.audio import write_wav
+from tdenet.plots.delays import plot_delays
+from tdenet.tasks.delay.estimate import estimate_delay
 from tdenet.training.run import train
 
 _WALK_SECONDS = 12  # There and back at about the pace of a walk.

@@ -67,8 +67,8 @@ def delay(
     It is positive when channel 1 hears the sound later, so when the source is on the left.
     """
     from tdenet.estimators import load_estimator
-    from tdenet.inference.estimate import estimate_delay
-    from tdenet.inference.stream import check_options
+    from tdenet.tasks.delay.estimate import estimate_delay
+    from tdenet.tasks.delay.stream import check_options
 
     output.check_one_format(as_json, json_frames, as_csv)
     output.check_device(device)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple
 from tdenet.cli.output import print_csv, print_json, print_row, printable
 
 if TYPE_CHECKING:
-    from tdenet.inference.results import DelayResult, Frame
+    from tdenet.tasks.delay.results import DelayResult, Frame
 
 _CENTRE_MS = 0.01
 

@@ -44,7 +44,7 @@ def direction(
     """
     from tdenet.binaural import Head
     from tdenet.io.geometry import read_positions
-    from tdenet.localize.direction import check_search
+    from tdenet.tasks.direction.estimate import check_search
 
     sheet = Sheet(
         {"file": "s"} | ({"time_s": ".3f"} if window else {}) | _COLUMNS, files, as_json, as_csv

@@ -51,8 +51,8 @@ def evaluate(
 
     Repeat --method, --rt60, --snr-db, --length or --distractor to get every combination.
     """
-    from tdenet.evaluation.labels import is_labelled
-    from tdenet.evaluation.speaker_set import speaker_splits
+    from tdenet.evaluation.datasets.labels import is_labelled
+    from tdenet.evaluation.datasets.two_speakers import speaker_splits
 
     output.check_one_format(as_json, as_csv)
     output.check_device(device)

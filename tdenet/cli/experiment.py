@@ -59,7 +59,7 @@ def hrtfs(
     plot: output.Plot = None,
 ) -> None:
     """MacDonald's 72 azimuths, for one head or several side by side."""
-    from tdenet.evaluation.charts import plot_figures
+    from tdenet.evaluation.report.charts import plot_figures
 
     output.check_one_format(as_json, as_csv)
     check_plot(plot, [*(hrtf or ()), listener])
@@ -86,7 +86,7 @@ def harmonics(
     plot: output.Plot = None,
 ) -> None:
     """The scenarios of Pessentheiner et al. The plot shows the distributions over the trials."""
-    from tdenet.evaluation.charts import plot_distributions
+    from tdenet.evaluation.report.charts import plot_distributions
 
     output.check_one_format(as_json, as_csv)
     check_plot(plot, [])

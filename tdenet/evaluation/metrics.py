@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tdenet.errors import TdenetError
-from tdenet.localize.results import rounded
 from tdenet.scores import TOLERANCE
+from tdenet.tasks.direction.results import rounded
 
 _RESAMPLES, _MAX_TRIALS = 1000, 100_000
 _CALIBRATION_BINS = 5

@@ -16,9 +16,9 @@ from tdenet.estimators.base import Estimator
 from tdenet.estimators.loading import Method, load_estimator, method_path
 from tdenet.estimators.model_file import to_bytes
 from tdenet.estimators.onnx_graph import EMBEDDED_MODEL, EXPORT_VERSION
-from tdenet.inference.model import DelayModel, Estimates
 from tdenet.io.atomic import StrPath, atomic_path, check_output
 from tdenet.io.faces import CROP_SIZE
+from tdenet.pipeline.delay_model import DelayModel, Estimates
 from tdenet.scores import DEFAULT_MAX_DELAY, Decode, Search
 
 OUTPUTS = ("delay_ms", "confidence", "log_probs")

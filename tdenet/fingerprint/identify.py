@@ -11,9 +11,9 @@ from tdenet.fingerprint.library import Library
 from tdenet.fingerprint.peaks import RATE
 from tdenet.fingerprint.query import Fingerprint
 from tdenet.fingerprint.records import Hint, Match
-from tdenet.inference.framing import Framer
-from tdenet.inference.recording import Audio, open_recording
 from tdenet.io.atomic import StrPath
+from tdenet.pipeline.frames import Framer
+from tdenet.pipeline.recording import Audio, open_recording
 
 Searchable = Library | RemoteLibrary | StrPath
 

@@ -17,11 +17,11 @@ from tdenet.fingerprint.peaks import FRAME_S, PHASES, RATE, SIZE, FrontEnd
 from tdenet.fingerprint.query import Fingerprint
 from tdenet.fingerprint.records import Hint, Match, Track
 from tdenet.fingerprint.tracks import Addition, delete, insert, move, retag, select
-from tdenet.inference.recording import open_recording
 from tdenet.io.atomic import StrPath
 from tdenet.io.audio import is_media
 from tdenet.io.media import read_tags
 from tdenet.io.spatial import SCENE_TAG, check_spatial
+from tdenet.pipeline.recording import open_recording
 from tdenet.settings import unknown
 
 _KEPT_TAGS = ("title", "artist", "album", "date", "genre", "composer")

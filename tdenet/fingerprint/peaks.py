@@ -14,9 +14,9 @@ from scipy.ndimage import uniform_filter1d
 from torch import Tensor
 from torch.nn import functional as F
 
-from tdenet.inference.framing import Framer
 from tdenet.ops.landmarks import Peaks, local_maxima, prune_peaks
 from tdenet.ops.lapped import mclt
+from tdenet.pipeline.frames import Framer
 
 FrontEnd = Literal["mclt", "stft"]
 

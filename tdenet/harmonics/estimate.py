@@ -21,8 +21,10 @@ from tdenet.harmonics.tracks import (
     Linker,
 )
 from tdenet.harmonics.vss import Vss
-from tdenet.inference.framing import Framer
-from tdenet.inference.recording import (
+from tdenet.io.geometry import Mics, read_positions
+from tdenet.ops.angles import angles_deg
+from tdenet.pipeline.frames import Framer
+from tdenet.pipeline.recording import (
     Audio,
     Recording,
     device_of,
@@ -30,8 +32,6 @@ from tdenet.inference.recording import (
     open_recording,
     resample_blocks,
 )
-from tdenet.io.geometry import Mics, read_positions
-from tdenet.ops.angles import angles_deg
 from tdenet.settings import unknown
 
 METHODS: dict[str, Callable[..., PitchLocalizer]] = {

@@ -18,7 +18,7 @@ from tdenet.fingerprint.library import Library
 from tdenet.fingerprint.peaks import RATE
 from tdenet.fingerprint.query import Fingerprint
 from tdenet.fingerprint.records import Hint, Track
-from tdenet.inference.recording import Recording, open_recording
+from tdenet.pipeline.recording import Recording, open_recording
 
 MAX_UPLOAD_BYTES, MAX_CLIP_SECONDS = 16 << 20, 60
 _MAX_SAMPLES_A_SECOND = 8 * 192_000

@@ -11,12 +11,12 @@ import torch
 from torch import Tensor
 
 from tdenet.errors import AudioError, TdenetError
-from tdenet.inference.recording import Recording, open_recording, side_by_side
 from tdenet.io.atomic import StrPath, check_output
 from tdenet.io.audio import write_blocks
 from tdenet.io.sofa import DEFAULT_HEAD
 from tdenet.io.spatial import open_spatial, write_spatial
 from tdenet.io.text import find_named_file, read_yaml
+from tdenet.pipeline.recording import Recording, open_recording, side_by_side
 from tdenet.spatial.mixers import make_mixer
 from tdenet.spatial.renderer import Renderer
 from tdenet.spatial.scene import Scene, Source

@@ -7,8 +7,8 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 import torch
 
-from tdenet.inference.framing import Framer
 from tdenet.ops.angles import unit_vectors
+from tdenet.pipeline.frames import Framer
 from tdenet.spatial.diffusion import FeedbackDelayNetwork
 from tdenet.spatial.lines import DelayLine, crossfade
 from tdenet.spatial.mixers import Mixer

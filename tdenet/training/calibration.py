@@ -25,11 +25,11 @@ from tdenet.errors import TdenetError
 from tdenet.estimators import AudioVisual, Estimator, load_estimator, save_estimator
 from tdenet.estimators.calibration import Calibration
 from tdenet.estimators.loading import method_path
-from tdenet.inference.model import DelayModel
 from tdenet.io.atomic import StrPath, check_output
 from tdenet.io.progress import track
 from tdenet.ops.filters import fractional_delay
 from tdenet.ops.spectra import normalize
+from tdenet.pipeline.delay_model import DelayModel
 from tdenet.scores import DEFAULT_MAX_DELAY, TOLERANCE, Search
 from tdenet.training.faces import cached_freeze, with_faces
 from tdenet.training.voices import WithVoices, has_stereo_files

@@ -13,8 +13,8 @@ from tdenet.data.people import People
 from tdenet.data.rooms import RoomSettings
 from tdenet.estimators import Estimator, load_estimator
 from tdenet.estimators.loading import BASELINE_METHOD
-from tdenet.inference.model import DelayModel
 from tdenet.io.progress import track
+from tdenet.pipeline.delay_model import DelayModel
 from tdenet.scores import Search
 from tdenet.training.datamodule import prepare_once
 from tdenet.training.faces import with_faces

@@ -8,7 +8,7 @@ from scipy.signal import fftconvolve
 
 from tdenet import TdenetError, estimate_delay, estimate_direction, evaluate_hrtfs
 from tdenet.binaural import Head, HrtfLocalizer, render_binaural
-from tdenet.evaluation.binaural import azimuth_errors
+from tdenet.evaluation.experiments.binaural import azimuth_errors
 from tdenet.io.sofa import read_sofa
 from tests.signals import far_away, write
 

@@ -16,7 +16,7 @@ from tdenet.estimators import (
 )
 from tdenet.estimators.encoders import SpectralEncoder
 from tdenet.heads import DelayHead
-from tdenet.inference.model import DelayModel
+from tdenet.pipeline.delay_model import DelayModel
 from tdenet.scores import Search
 from tests.signals import delayed_pair
 

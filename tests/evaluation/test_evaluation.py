@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 from tdenet import TdenetError, evaluate, simulate
-from tdenet.evaluation.clips import Condition, cut_clips
-from tdenet.evaluation.dataset import find_splits, read_split
+from tdenet.evaluation.datasets.clips import Condition, cut_clips
+from tdenet.evaluation.datasets.tde_simulation import find_splits, read_split
 from tdenet.evaluation.metrics import bootstrap_means, calibration_error, interval
 from tests.signals import write
 

@@ -5,7 +5,7 @@ import pytest
 from scipy.stats import spearmanr
 
 from tdenet import TdenetError, evaluate_labels
-from tdenet.evaluation.labels import read_labels
+from tdenet.evaluation.datasets.labels import read_labels
 from tests.signals import delayed_pair, write
 
 DELAYS = [5e-4, -2.5e-4, 1e-4, -4e-4]

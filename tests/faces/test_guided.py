@@ -16,7 +16,7 @@ from tdenet.data.corpora import open_people
 from tdenet.data.mixtures import Mixtures
 from tdenet.data.people import PeopleSettings
 from tdenet.estimators import Separated
-from tdenet.evaluation.speaker_set import read_mixtures, speaker_splits
+from tdenet.evaluation.datasets.two_speakers import read_mixtures, speaker_splits
 from tdenet.io.faces import find_face
 from tdenet.ops import gcc, peak_delay
 from tdenet.training.recipe import load_recipe

@@ -9,7 +9,7 @@ from PIL import Image
 
 from tdenet import evaluate_speakers, load_estimator
 from tdenet.estimators import Separated, published_gcc
-from tdenet.evaluation.speaker_set import read_mixtures, speaker_splits
+from tdenet.evaluation.datasets.two_speakers import read_mixtures, speaker_splits
 from tdenet.io.audio import read_audio
 from tests.signals import delayed_pair, write
 

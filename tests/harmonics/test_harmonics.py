@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from scipy.signal import fftconvolve
 
 from tdenet import evaluate_harmonics, track_harmonics
-from tdenet.evaluation import harmonics as protocol
-from tdenet.evaluation.harmonic_scenes import Scene, Truth
+from tdenet.evaluation.experiments import harmonics as protocol
+from tdenet.evaluation.experiments.harmonic_scenes import Scene, Truth
 from tdenet.harmonics import Vss
 from tdenet.io.geometry import read_positions
 from tests.signals import degrees_apart, far_away, heard_at, write

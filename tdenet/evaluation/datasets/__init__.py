@@ -1,0 +1,1 @@
+"""Test sets: making them, reading them, and cutting clips from them."""

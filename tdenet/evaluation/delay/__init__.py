@@ -1,0 +1,1 @@
+"""Comparing delay estimators on the same clips."""

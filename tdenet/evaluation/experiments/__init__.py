@@ -1,0 +1,1 @@
+"""The experiments of the papers on devices, heads, harmonics and identification."""

@@ -1,0 +1,104 @@
+"""MacDonald's experiment: short sounds from 72 azimuths around a head, under white noise."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from tdenet.binaural import Head, HrtfLocalizer, render_binaural
+from tdenet.binaural.localizer import Cost
+from tdenet.errors import TdenetError
+from tdenet.evaluation.metrics import Figures, check_trials
+from tdenet.io.atomic import StrPath
+from tdenet.io.audio import find_audio
+from tdenet.io.progress import track
+from tdenet.io.sofa import DEFAULT_HEAD
+from tdenet.ops.angles import angles_deg, wrap_deg
+from tdenet.pipeline.recording import open_recording
+
+RATE = 44_100
+AZIMUTHS_DEG = torch.arange(-180.0, 180, 5)
+_SECONDS = (0.4, 0.6)
+_SEARCHED_S = 30
+
+
+@torch.no_grad()
+def evaluate_hrtfs(
+    sounds: StrPath,
+    hrtfs: Sequence[StrPath] = (DEFAULT_HEAD,),
+    *,
+    listener: StrPath | None = None,
+    costs: Sequence[Cost] = ("normalised", "cross-channel", "inverse"),
+    snrs_db: Sequence[float] = tuple(range(40, -41, -10)),
+    trials: int = 16,
+    seed: int = 0,
+) -> list[Figures]:
+    """The mean error, the front-back reversals and the corrected error in the horizontal plane.
+
+    Each of `hrtfs` renders `trials` sounds, and localizes them itself. With `listener`, that head
+    localizes them all, as someone who is used to their bare head would hear through headgear.
+    """
+    check_trials(trials, seed)
+    stimuli, heads, records = loudest_stretches(sounds, trials, seed), [*map(Head, hrtfs)], []
+    own = None if listener is None else Head(listener)
+    for head in heads:
+        localizers = [
+            HrtfLocalizer(own or head, RATE, cost=cost, elevation_deg=0) for cost in costs
+        ]
+        found = torch.zeros(len(snrs_db), len(costs), trials, len(AZIMUTHS_DEG))
+        generator = torch.Generator().manual_seed(seed)
+        for trial, sound in enumerate(track(stimuli, head.name)):
+            ears = torch.stack(
+                [render_binaural(sound, RATE, a, hrtf=head) for a in AZIMUTHS_DEG.tolist()]
+            )
+            noise = (
+                torch.randn(ears.shape, generator=generator)
+                * ears.square().mean((1, 2), True).sqrt()
+            )
+            for row, snr_db in enumerate(snrs_db):
+                noisy = ears + noise * 10 ** (-snr_db / 20)
+                for column, localizer in enumerate(localizers):
+                    found[row, column, trial] = angles_deg(localizer(noisy).vectors[:, 0])[0]
+        for row, column in np.ndindex(found.shape[:2]):
+            figures = azimuth_errors(found[row, column], AZIMUTHS_DEG)
+            records.append(
+                Figures(
+                    f"{head.name}, {costs[column]}",
+                    f"SNR {snrs_db[row]:g} dB",
+                    found[0, 0].numel(),
+                    figures,
+                )
+            )
+    return sorted(
+        records, key=lambda record: [f"SNR {s:g} dB" for s in snrs_db].index(record.scene)
+    )
+
+
+def azimuth_errors(found: Tensor, truth: Tensor) -> dict[str, float]:
+    """A reversal lies across the axis through the ears, and is mirrored for the corrected error."""
+    truth = truth.expand_as(found)
+    has_side = truth.deg2rad().cos().abs() > 1e-3
+    is_reversed = has_side & (found.deg2rad().cos() * truth.deg2rad().cos() < -1e-4)
+    return {
+        "error_deg": float(wrap_deg(found - truth).abs().mean()),
+        "reversal_share": float(is_reversed.sum() / has_side.sum()),
+        "corrected_error_deg": float(
+            wrap_deg(torch.where(is_reversed, 180 - found, found) - truth).abs().mean()
+        ),
+    }
+
+
+def loudest_stretches(root: StrPath, count: int, seed: int) -> list[Tensor]:
+    """The loudest 0.4 to 0.6 s of `count` of the files below `root`, in mono at 44.1 kHz."""
+    rng, paths, stretches = np.random.default_rng(seed), find_audio(root), []
+    for number in np.resize(rng.permutation(len(paths)), count):
+        with open_recording(paths[number]) as recording:
+            sound = recording.start(RATE, _SEARCHED_S)
+        if not sound.any():
+            raise TdenetError(f"{paths[number]}: is silent")
+        length = min(round(rng.uniform(*_SECONDS) * RATE), len(sound) - 1)
+        energy = sound.double().square().cumsum(0)
+        start = int((energy[length:] - energy[:-length]).argmax())
+        stretches.append(sound[start : start + length])
+    return stretches

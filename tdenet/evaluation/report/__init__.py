@@ -1,0 +1,1 @@
+"""The report of a comparison, as JSON, CSV and HTML."""

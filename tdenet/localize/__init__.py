@@ -1,1 +1,0 @@
-"""From recordings to directions, positions and the layout of devices."""

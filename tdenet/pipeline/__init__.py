@@ -1,0 +1,1 @@
+"""The one way from any recording to the evidence that a head needs."""

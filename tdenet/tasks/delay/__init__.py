@@ -1,0 +1,1 @@
+"""The delay between two channels."""

@@ -1,0 +1,1 @@
+"""The directions of the sources around an array or a head."""
