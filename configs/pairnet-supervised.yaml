@@ -4,3 +4,5 @@ loss:
   kind: supervised
   max_delay_ms: 3.5
   distance: 5
+data:
+  stereo_in_rooms: 0  # Stereo has no labels, and is refused unless data.downmix is set.
