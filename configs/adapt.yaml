@@ -9,7 +9,7 @@ loss:
   max_delay_ms: 3.5
 data:
   # Half of the scenes are in the parent's rooms, so that it does not forget them.
-  stereo_in_rooms: 0.5
+  stereo_as_mono: 0.5
   rooms: {count: 6000, spacing: [0.17, 0.35], rare_spacing: [0.02, 1.0], rare_share: 0.25, heads: 0.25}
   seconds: 2.0
   reverb: 0.1

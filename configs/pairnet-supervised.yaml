@@ -5,4 +5,4 @@ loss:
   max_delay_ms: 3.5
   distance: 5
 data:
-  stereo_in_rooms: 0  # Stereo has no labels, and is refused unless data.downmix is set.
+  stereo_as_mono: 0  # Stereo has no labels, and is refused unless data.downmix is set.

@@ -9,7 +9,7 @@ loss:
 data:
   rooms: {count: 6000, spacing: [0.17, 0.35], rare_spacing: [0.02, 1.0], rare_share: 0.25, heads: 0.25}
   # These three, and stereo_shift, apply to stereo files alone.
-  stereo_in_rooms: 0.8
+  stereo_as_mono: 0.8
   gating: 0.8
   reverb: 0.8
   sounds: 0.15

@@ -7,7 +7,7 @@ model:
 loss: {kind: zeronce, nodes: 49, stride: 1}
 data:
   pairs: copies
-  stereo_in_rooms: 1  # With copies, this takes one channel, so that the delay is zero.
+  stereo_as_mono: 1  # With copies, this takes one channel, so that the delay is zero.
   gating: 0.8
   reverb: 0.8
   rooms: {count: 6000, spacing: [0.17, 0.35], rare_share: 0.25, heads: 0.25}  # For calibration.

@@ -53,7 +53,7 @@ class Corpus:
         rate: int = RATE,
         keep_level: bool = False,
     ) -> None:
-        self._manifest, self._downmix = manifest, downmix
+        self.manifest, self._downmix = manifest, downmix
         self.rate, self.keep_level = rate, keep_level
         self._ends = np.cumsum(manifest.durations)
         channels = np.ones_like(manifest.channels) if downmix else manifest.channels
@@ -76,7 +76,7 @@ class Corpus:
         """The same files in mono."""
         if not self.has_stereo:
             return self
-        return Corpus(self._manifest, downmix=True, rate=self.rate, keep_level=self.keep_level)
+        return Corpus(self.manifest, downmix=True, rate=self.rate, keep_level=self.keep_level)
 
     def excerpt(
         self, length: int, rng: np.random.Generator, span: tuple[float, float] | None = None
@@ -101,7 +101,7 @@ class Corpus:
         raise TdenetError(f"found only silence or damage in {_TRIES} excerpts of the audio")
 
     def _from_cache(self, row: int, length: int, rng: np.random.Generator) -> _Piece | None:
-        duration = self._manifest.durations[row]
+        duration = self.manifest.durations[row]
         pieces = math.ceil(duration / _PIECE_S)
         key = row, int(rng.integers(pieces))
         if key not in self._pieces:
@@ -113,14 +113,14 @@ class Corpus:
 
     def _from_file(self, row: int, length: int, rng: np.random.Generator) -> _Piece | None:
         seconds = length / self.rate
-        start = rng.uniform(0, max(self._manifest.durations[row] - seconds, 0))
+        start = rng.uniform(0, max(self.manifest.durations[row] - seconds, 0))
         piece = self._read(row, start, seconds)
         return None if piece is None else _Piece(piece.samples[:, :length], piece.peak)
 
     def _read(self, row: int, start: float, seconds: float) -> _Piece | None:
         """A stretch of a file, or None if it is damaged."""
         try:
-            with AudioReader(self._manifest.path(row)) as reader:
+            with AudioReader(self.manifest.path(row)) as reader:
                 samples = reader.read(int(start * reader.rate), math.ceil(seconds * reader.rate))
         except AudioError as error:
             if not self._reported[row]:

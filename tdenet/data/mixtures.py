@@ -12,7 +12,7 @@ from tdenet.data.scenes import UNKNOWN_SPACING, random_reverb
 
 # The share of mixtures whose second face is of someone who is not heard. More would teach more
 # doubt, and leave fewer clips that teach a voice.
-_STRANGERS = 0.2
+_ABSENT_SPEAKERS = 0.2
 
 
 class Mixtures(Batches):
@@ -50,7 +50,7 @@ class Mixtures(Batches):
         else:
             mixture = noisy[:, 0] + gains * noisy[:, 1]
         if len(people) > 2:
-            for row in np.flatnonzero(rng.random(len(speakers)) < _STRANGERS):
+            for row in np.flatnonzero(rng.random(len(speakers)) < _ABSENT_SPEAKERS):
                 speakers[row][1] = rng.choice(np.setdiff1d(np.arange(len(people)), speakers[row]))
                 shifts[row, 1] = rng.uniform(-1, 1) * settings.augment.max_shift_ms / 1000
         faces = torch.stack([people.face(person, rng) for person in np.ravel(speakers).tolist()])

@@ -28,8 +28,9 @@ from tdenet.settings import Settings
 
 log = logging.getLogger(__name__)
 
-_CONTEXT_S = 2
-_ACTIVE_LEVEL, _BLOCK = 0.5, 250
+_CONTEXT_S = 2  # Long enough to hold speech as well as a pause, and so to tell them apart.
+_ACTIVE_LEVEL = 0.5  # The share of the RMS at which the test sets, too, count speech as active.
+_BLOCK = 250  # Levels are measured over 16 ms, which is shorter than any syllable.
 
 
 class PeopleSettings(Settings):

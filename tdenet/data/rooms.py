@@ -20,7 +20,7 @@ from tdenet.settings import Settings
 _RESPONSE_LENGTH = 6_400  # 0.4 s, in which the slowest room of the recipes decays by 27 dB.
 _CACHE_VERSION = 1
 _SEED = 0  # Whatever the seed of a run, so that all runs share the cache.
-_FFT_SIZE = 8_192
+_FFT_SIZE = 8_192  # Leaves room after the response for its filters to ring out.
 _MAX_ORDER = 36  # The number of image sources grows with its cube.
 _PLACES_PER_ROOM = 4  # Image sources do not depend on the listener, so one set serves several.
 _EXACT_PATHS = 200  # The earliest paths keep their own direction.

@@ -24,7 +24,7 @@ _SPEEDS = (5 / 6, 15 / 16, 1, 1, 9 / 8, 5 / 4)  # Ratios that keep FFT sizes fas
 _SIZE_STEP = 1536  # Each of the speeds times this is a whole number.
 UNKNOWN_SPACING = 0.2  # For the diffuse noise that is added to recordings: about that of ears.
 _QUIET = 0.2  # A moment with this share of the scene's mean energy is half as likely as a loud one.
-_ANECHOIC_HEAD = 96  # The samples at the start of a response that hold its direct sound.
+_PRE_DELAY = 96  # 6 ms pass before added reverberation, so that it lies outside any search.
 # Those of speech: how long its sounds last, how fast they begin, and how far their levels differ.
 _SYLLABLE_S, _RAMP_S, _GATING_DEPTH_DB = (0.03, 0.2), (0.003, 0.03), 40
 
@@ -37,7 +37,7 @@ class SceneSettings(Settings):
     stereo; or as two `views`, of which only the second gets reverberation."""
     downmix: bool = False
     """Treat stereo as mono too."""
-    stereo_in_rooms: Share = 0.0
+    stereo_as_mono: Share = 0.0
     """The share of stereo excerpts that are treated as mono. Studio music has nearly all of its
     delays at zero and no room, so a model learns little of rooms from its two channels."""
     gating: Share = 0.0
@@ -112,7 +112,7 @@ class SceneSampler:
             return excerpt
         if _happens(self.settings.gating, rng):
             excerpt *= _syllabic_gain(length, self.corpora.main.rate, rng)
-        if _happens(self.settings.stereo_in_rooms, rng):
+        if _happens(self.settings.stereo_as_mono, rng):
             return excerpt[rng.integers(2), None]  # Their mean would be silent in antiphase.
         return excerpt
 
@@ -149,7 +149,7 @@ def random_reverb(settings: SceneSettings, rate: int, rng: np.random.Generator) 
         decay = 10 ** (-3 * time / rng.uniform(*settings.reverb_rt60))
         tail = rng.standard_normal(response.shape) * decay
         tail *= log_uniform(rng, 0.2, 2) / np.linalg.norm(tail[0])
-        gap = samples_at(rate, _ANECHOIC_HEAD)
+        gap = samples_at(rate, _PRE_DELAY)
         response[:, gap:] = tail[:, :-gap]
     response[0] *= settings.pairs != "views"
     response[:, 0] = 1

@@ -21,6 +21,7 @@ from tdenet.data.mixtures import Mixtures
 from tdenet.data.people import PeopleSettings
 from tdenet.data.ranges import log_uniform
 from tdenet.data.rooms import RoomSettings
+from tdenet.data.voices import WithVoices, has_stereo_files
 from tdenet.errors import TdenetError
 from tdenet.estimators import AudioVisual, Estimator, load_estimator, save_estimator
 from tdenet.estimators.calibration import Calibration
@@ -32,7 +33,6 @@ from tdenet.ops.spectra import normalize
 from tdenet.pipeline.delay_model import DelayModel
 from tdenet.scores import DEFAULT_MAX_DELAY, TOLERANCE, Search
 from tdenet.training.faces import cached_freeze, with_faces
-from tdenet.training.voices import WithVoices, has_stereo_files
 
 log = logging.getLogger(__name__)
 
@@ -82,15 +82,17 @@ def calibrate(
     estimator = load_estimator(method)
     if not hasattr(estimator, "kind"):
         raise TdenetError(f"{method}: calibrate the model file, and then export it again")
-    hearing: dict[str, Any] = {
+    audio_form: dict[str, Any] = {
         "rate": getattr(estimator, "rate", RATE),
         "keep_level": estimator.hears_level,
     }
     if isinstance(estimator, AudioVisual):
         freeze = cached_freeze(estimator.faces)
-        _, held_out = open_people(data, noise, PeopleSettings(), freeze, held_out=0.1, **hearing)
+        # The model knows only the people that it was trained on.
+        people = PeopleSettings.parse(estimator.provenance.get("recipe", {}).get("people", {}))
+        _, held_out = open_people(data, noise, people, freeze, held_out=0.1, **audio_form)
     else:
-        _, held_out = open_corpora(data, sounds, noise, held_out=0.1, downmix=True, **hearing)
+        _, held_out = open_corpora(data, sounds, noise, held_out=0.1, downmix=True, **audio_form)
     fit_calibration(estimator, held_out, _ROOMS, batches)
     return save_estimator(estimator, out)
 

@@ -44,7 +44,7 @@ def steps_for_epochs(recipe: Recipe, corpora: Corpora, epochs: float) -> int:
         clips_a_batch += batch.signs.numel() * odds[length] / sum(odds.values())
     trainer = recipe.trainer
     clips_a_step = clips_a_batch * trainer.devices * trainer.nodes * trainer.accumulate
-    return math.ceil(epochs * len(corpora.main._manifest) / clips_a_step)
+    return math.ceil(epochs * len(corpora.main.manifest) / clips_a_step)
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,7 @@ from tdenet.data.corpora import Corpora
 from tdenet.data.mixtures import Mixtures
 from tdenet.data.people import People
 from tdenet.data.rooms import RoomSettings
+from tdenet.data.voices import WithVoices
 from tdenet.estimators import Estimator, load_estimator
 from tdenet.estimators.loading import BASELINE_METHOD
 from tdenet.io.progress import track
@@ -19,7 +20,6 @@ from tdenet.scores import Search
 from tdenet.training.datamodule import prepare_once
 from tdenet.training.faces import with_faces
 from tdenet.training.recipe import Recipe
-from tdenet.training.voices import WithVoices
 
 BASELINES = (BASELINE_METHOD, "gcc-phat")
 

@@ -148,7 +148,7 @@ def _open_corpora(
     recipe: Recipe, estimator: LearnedEstimator, data: Folders, sounds: Folders, noise: Folders
 ) -> tuple[Corpora, Corpora]:
     share, scenes = recipe.validation_share, recipe.data
-    hearing: dict[str, Any] = {"rate": estimator.rate, "keep_level": estimator.hears_level}
+    audio_form: dict[str, Any] = {"rate": estimator.rate, "keep_level": estimator.hears_level}
     if not isinstance(estimator, AudioVisual):
         return open_corpora(
             data,
@@ -157,7 +157,7 @@ def _open_corpora(
             held_out=share,
             downmix=scenes.downmix,
             min_duration=scenes.min_file_seconds,
-            **hearing,
+            **audio_form,
         )
     if sounds:
         raise RecipeError("an audio-visual model trains on voices, and takes no sounds")
@@ -165,7 +165,7 @@ def _open_corpora(
     freeze = cached_freeze(estimator.faces)
     # One rank finds the faces, and the others then read them from the cache.
     with cache_lock(cache_path("faces", 1, str(data)), "Finding faces"):
-        return open_people(data, noise, recipe.people, freeze, held_out=share, **hearing)
+        return open_people(data, noise, recipe.people, freeze, held_out=share, **audio_form)
 
 
 def _finish(model: Path, recipe: Recipe, validation: Corpora, device: torch.device) -> None:

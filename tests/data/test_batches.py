@@ -113,7 +113,7 @@ def test_a_network_that_hears_level_gets_that_of_the_files(tmp_path, level):
 def test_stereo_is_always_shifted_and_its_share_in_rooms_is_not(tmp_path):
     write(tmp_path / "a.wav", delayed_pair(4e-4, seconds=3))
     augment = CLEAN | {"shift": 0, "stereo_shift": 1}
-    batch = batches(tmp_path, rooms=DRY, stereo_in_rooms=0.5, moments=2, augment=augment)[0]
+    batch = batches(tmp_path, rooms=DRY, stereo_as_mono=0.5, moments=2, augment=augment)[0]
     in_room = batch.delays.isfinite()
     assert 0.25 < in_room.float().mean() < 0.75
     assert batch.shifts[~in_room].all() and not batch.shifts[in_room].any()

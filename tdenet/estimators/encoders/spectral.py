@@ -11,8 +11,10 @@ from tdenet.ops.curves import toeplitz
 from tdenet.ops.spectra import Spectrum, lag_curve, stft
 from tdenet.settings import Settings
 
+# Frames of 24 ms. Longer ones blur the onsets; in shorter ones the channels overlap too little.
 _SIZE, _HOP = 384, 128
-_FLOOR = 1e-7
+_FLOOR = 1e-7  # 70 dB under the clip's power, so that empty bins have a finite logarithm.
+_EMPHASIS = 0.7  # Before training, the weights lie between PHAT (0) and plain correlation (2).
 _LONG_FRAMES = 60  # 0.48 s, the longest clip of training. Longer ones count as this long.
 
 
@@ -64,12 +66,13 @@ class SpectralEncoder(PhaseEncoder, kind="spectral"):
         rise = level - F.pad(level, (0, 0, 1, 0))[:, :-1]
         contrast = level - level.mean(-2, keepdim=True)
         crest = level - level.mean(-1, keepdim=True)
+        # The factors bring each feature to about unit size.
         features = [level + 0.5, 2 * rise, 2 * contrast, crest]
         if self.options.hears_length:
             frames = torch.ones_like(level) * level.shape[-2]
             features.append((frames.clamp(max=_LONG_FRAMES) / _LONG_FRAMES).log() + 1)
         maps = self.net(torch.stack(features, dim=1))
-        return self.weigh(spectra, maps + 0.7 * level[:, None])
+        return self.weigh(spectra, maps + _EMPHASIS * level[:, None])
 
 
 def _cross(first: Tensor, second: Tensor) -> Spectrum:

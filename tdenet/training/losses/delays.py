@@ -48,7 +48,7 @@ class _DelayLoss(Loss):
         )
         return self._soften(scores, self.options.outliers)
 
-    def _distance(self, probs: Tensor, target: Tensor, step: float) -> Tensor:
+    def _crps(self, probs: Tensor, target: Tensor, step: float) -> Tensor:
         gap = probs.cumsum(-1) - target.cumsum(-1)
         return self.options.distance * 1000 * step * gap.square().sum(-1)
 
@@ -79,10 +79,11 @@ class MomentWalk(_DelayLoss, kind="moment-walk"):
 
     def forward(self, estimator: LearnedEstimator, batch: Batch) -> Tensor:
         scores = self._scores(estimator, batch)
-        seen = batch.signs[..., None] * (scores.lags + batch.shifts[..., None]) / scores.step
-        log_probs = sample(scores.log_probs, seen + scores.reach)
-        unseen = math.log(self.options.outliers / seen.shape[-1])
-        log_probs = log_probs.masked_fill(seen.abs() > scores.reach + 0.5, unseen)
+        # Where each delay of the scene lies in each clip, after its shift and swap, in steps.
+        in_clip = batch.signs[..., None] * (scores.lags + batch.shifts[..., None]) / scores.step
+        log_probs = sample(scores.log_probs, in_clip + scores.reach)
+        log_outlier = math.log(self.options.outliers / in_clip.shape[-1])
+        log_probs = log_probs.masked_fill(in_clip.abs() > scores.reach + 0.5, log_outlier)
         moments = min(self.options.moments, log_probs.shape[1])
         walks = log_probs.unfold(1, moments, moments).mT  # (scenes, walks, moments, lags)
         if self.options.anchor:
@@ -92,12 +93,8 @@ class MomentWalk(_DelayLoss, kind="moment-walk"):
         else:
             returns = walks.sum(2)
             loss = -returns.logsumexp(-1).mean() / (moments - 1)
-        return (
-            loss
-            + self._distance(
-                walks.exp(), returns.detach().softmax(-1)[:, :, None], scores.step
-            ).mean()
-        )
+        consensus = returns.detach().softmax(-1)[:, :, None]
+        return loss + self._crps(walks.exp(), consensus, scores.step).mean()
 
     @torch.no_grad()
     def _anchor(self, estimator: LearnedEstimator, scenes: Tensor, like: DelayScores) -> Tensor:
@@ -116,7 +113,7 @@ class Supervised(_DelayLoss, kind="supervised"):
         inside = truth[..., 0].abs() <= scores.reach
         target = histogram(truth + scores.reach, scores.log_probs.shape[-1])
         losses = -(target * scores.log_probs).sum(-1)
-        losses = losses + self._distance(scores.log_probs.exp(), target, scores.step)
+        losses = losses + self._crps(scores.log_probs.exp(), target, scores.step)
         return (losses * inside).sum() / inside.sum().clamp(min=1)
 
 
@@ -129,9 +126,8 @@ class Regression(Loss, kind="regression"):
     def forward(self, estimator: LearnedEstimator, batch: Batch) -> Tensor:
         limit = estimator.reach / (estimator.rate * estimator.oversample)
         scores: DelayScores = estimator(batch.clips, estimator.rate, limit)
-        errors = (scores.log_probs.exp() * scores.lags).sum(-1) - _labels(batch).clamp(
-            -limit, limit
-        )
+        mean_delays = (scores.log_probs.exp() * scores.lags).sum(-1)
+        errors = mean_delays - _labels(batch).clamp(-limit, limit)
         return (errors * estimator.rate).abs().pow(self.options.power).mean()
 
 

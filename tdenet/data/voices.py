@@ -16,7 +16,7 @@ class WithVoices(Corpus):
 
     def __init__(self, corpus: Corpus, share: float) -> None:
         super().__init__(
-            corpus._manifest, downmix=True, rate=corpus.rate, keep_level=corpus.keep_level
+            corpus.manifest, downmix=True, rate=corpus.rate, keep_level=corpus.keep_level
         )
         self._share = share
 
@@ -30,4 +30,4 @@ class WithVoices(Corpus):
 
 def has_stereo_files(corpus: Corpus) -> bool:
     """Whether any file has several channels, even if the corpus mixes them down."""
-    return bool((corpus._manifest.channels > 1).any())
+    return bool((corpus.manifest.channels > 1).any())
