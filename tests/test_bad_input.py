@@ -1,6 +1,7 @@
 """Damaged files, requests past the limits, a full disk and Ctrl-C each end cleanly."""
 
 import contextlib
+import json
 import resource
 import signal
 import subprocess
@@ -11,12 +12,15 @@ from pathlib import Path
 import numpy as np
 import pytest
 import sofar
+import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from PIL import Image
+from safetensors.torch import save_file
 
 import tdenet
 from tdenet.binaural import Head
+from tdenet.estimators import Gcc, save_estimator
 from tdenet.fingerprint.query import Fingerprint
 from tdenet.io.geometry import read_positions
 from tdenet.io.images import read_photo
@@ -115,6 +119,43 @@ def limited(kind, amount):
         resource.setrlimit(kind, before)
 
 
+def little_memory():
+    """Allow 400 MB more than is in use."""
+    used = int(Path("/proc/self/statm").read_text().split()[5]) * resource.getpagesize()
+    return limited(resource.RLIMIT_DATA, used + (400 << 20))
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+@pytest.mark.parametrize(
+    ("config", "cause"),
+    [
+        ({"kind": "pairnet", "channels": 1024, "layers": 64}, "does not fit"),  # 0.8 GB in parts.
+        ({"kind": "pgcc", "hidden": 10**6}, "does not fit"),  # 100 GB at once.
+        ({"kind": "pgcc", "hidden": 10**18}, "impossible size"),
+        ({"kind": "pgcc", "channels": [8, -8, 8, 8, 8]}, "impossible size"),
+    ],
+)
+def test_a_model_that_claims_a_huge_size_takes_little_memory(tmp_path, config, cause):
+    metadata = {"format": "tdenet-model", "format_version": "1", "provenance": "{}"}
+    path = tmp_path / "huge.safetensors"
+    save_file({"weight": torch.zeros(1)}, path, metadata | {"config": json.dumps(config)})
+    with little_memory(), pytest.raises(tdenet.ModelError, match=cause):
+        tdenet.load_estimator(path)
+
+
+def test_a_model_with_large_buffers_that_it_does_not_store_still_loads(tmp_path):
+    class Buffered(Gcc, kind="buffered"):
+        def __init__(self, **options):
+            super().__init__(**options)
+            self.register_buffer("table", torch.ones(5_000_000), persistent=False)
+
+    try:
+        loaded = tdenet.load_estimator(save_estimator(Buffered(), tmp_path / "m.safetensors"))
+    finally:
+        del Gcc.kinds["buffered"]
+    assert loaded.table.sum() == 5_000_000
+
+
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 @pytest.mark.parametrize(
     ("command", "cause"),
@@ -147,8 +188,7 @@ def test_past_a_limit_the_refusal_takes_little_memory(tmp_path, monkeypatch, cli
         write(tmp_path / f"{name}.wav", np.resize(PAIR, (channels, 400)), rate)
     if "huge" in command:
         Image.new("1", (20_000, 20_000)).save("huge.png")
-    used = int(Path("/proc/self/statm").read_text().split()[5]) * resource.getpagesize()
-    with limited(resource.RLIMIT_DATA, used + (400 << 20)):
+    with little_memory():
         status, _, err = cli(*command.split())
     assert (status, err.count("\n"), cause in err) == (1, 1, True), err
 

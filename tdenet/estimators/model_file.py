@@ -4,12 +4,16 @@ Lightning checkpoints and exported files embed a whole model file, so it has thi
 """
 
 import json
+import math
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import safetensors.torch
 import torch
 from safetensors import SafetensorError
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
 
 from tdenet import __version__
 from tdenet.errors import ModelError, TdenetError, too_new
@@ -18,6 +22,10 @@ from tdenet.io.atomic import StrPath, atomic_path
 
 FORMAT = "tdenet-model"
 FORMAT_VERSION = 1
+# What a constructor may create beyond the stored weights: temporaries, and layers that it drops.
+# More lets a false configuration waste more memory (this is 16 MB); less sends more valid files
+# through the slow trial in `_build`.
+_SPARE_ELEMENTS = 1 << 22
 
 
 def to_bytes(estimator: Estimator) -> bytes:
@@ -56,19 +64,69 @@ def from_bytes(content: bytes, **options: Any) -> Estimator:
     except (SafetensorError, KeyError, TypeError, ValueError) as error:
         raise ModelError("is not a model file, or is damaged") from error
 
-    # A trial on the meta device costs no memory, whatever sizes the file claims.
-    with torch.device("meta"):
-        expected = Estimator.build(config).state_dict()
-    for name in sorted(expected.keys() | state.keys()):
-        if name not in expected or name not in state or expected[name].shape != state[name].shape:
-            raise ModelError(f"its tensor {name!r} does not fit its configuration")
-        if not state[name].isfinite().all():
-            raise ModelError(f"its tensor {name!r} holds NaN or infinite values")
     with torch.random.fork_rng(devices=[]):
-        estimator = Estimator.build(config)
+        estimator = _build(config, state)
+    _check_shapes(estimator, state)
+    for name, tensor in sorted(state.items()):
+        if not tensor.isfinite().all():
+            raise ModelError(f"its tensor {name!r} holds NaN or infinite values")
     estimator.load_state_dict(state)
     estimator.provenance = provenance
     return estimator.eval()
+
+
+def _build(config: dict[str, Any], state: dict[str, Tensor]) -> Estimator:
+    """Build `config`, unless it claims far more weights than the file's `state` holds."""
+    stored = sum(tensor.numel() for tensor in state.values())
+    with suppress(_LimitReached), _AllocationLimit(stored + _SPARE_ELEMENTS):
+        return Estimator.build(config)
+    # A trial on the meta device costs no memory, whatever sizes the file claims. It is the last
+    # resort because it imports sympy and torch._dynamo, which take as long as torch itself.
+    try:
+        with torch.device("meta"):
+            trial = Estimator.build(config)
+    except (RuntimeError, TypeError) as error:  # A size overflows.
+        raise ModelError("its configuration asks for tensors of an impossible size") from error
+    _check_shapes(trial, state)
+    return Estimator.build(config)
+
+
+def _check_shapes(estimator: Estimator, state: dict[str, Tensor]) -> None:
+    expected = estimator.state_dict()
+    for name in sorted(expected.keys() | state.keys()):
+        if name not in expected or name not in state or expected[name].shape != state[name].shape:
+            raise ModelError(f"its tensor {name!r} does not fit its configuration")
+
+
+class _LimitReached(Exception):
+    """The next tensor would pass an `_AllocationLimit`."""
+
+
+class _AllocationLimit(TorchFunctionMode):
+    """Stops this thread before the tensors that it creates add up to more than `elements`."""
+
+    def __init__(self, elements: int) -> None:
+        super().__init__()
+        self._remaining = elements
+
+    def __torch_function__(
+        self, func: Any, types: Any, args: Any = (), kwargs: dict[str, Any] | None = None
+    ) -> Any:
+        kwargs = kwargs or {}
+        arguments = _flattened([*args, *kwargs.values()])
+        if not any(isinstance(argument, Tensor) for argument in arguments):
+            # This is a constructor, such as `empty` or `arange`, whose integers are its sizes.
+            sizes = [argument for argument in arguments if isinstance(argument, int) and argument]
+            self._remaining -= math.prod(sizes)
+            if self._remaining < 0 or min(sizes, default=0) < 0:
+                raise _LimitReached
+        return func(*args, **kwargs)
+
+
+def _flattened(arguments: list[Any]) -> list[Any]:
+    """`arguments`, with each shape replaced by its sizes."""
+    groups = (value if isinstance(value, tuple | list) else [value] for value in arguments)
+    return [item for group in groups for item in group]
 
 
 def check_version(found: int, known: int) -> None:
