@@ -4,7 +4,6 @@ from typing import Literal
 
 import torch
 from pydantic import Field
-from scipy.fft import next_fast_len
 from torch import Tensor
 
 from tdenet.estimators.base import Estimator, Evidence
@@ -54,6 +53,8 @@ class PaperGcc(Estimator, kind="paper-gcc"):
 
 def _correlations(windows: Tensor, reach: int, search: Search) -> Tensor:
     """GCC-PHAT `(batch, votes, 2 * reach + 1)` of `(batch, 2, votes, time)`, at whole samples."""
+    from scipy.fft import next_fast_len  # SciPy is slow to import.
+
     size = 2 * next_fast_len(max(windows.shape[-1], reach + 1), real=True)
     first, second = torch.fft.rfft(windows, size).unbind(1)
     cross = torch.sgn(second * first.conj())

@@ -1,10 +1,8 @@
-"""Heads turn delay scores into geometry. None of them knows which estimator fed it."""
+"""Heads turn delay scores into geometry. None of them knows which estimator fed it.
 
-from tdenet.heads.delay import DelayHead
-from tdenet.heads.direction import DirectionHead
-from tdenet.heads.extremes import ExtremesHead
-from tdenet.heads.layout import fit_layout
-from tdenet.heads.position import PositionHead
-from tdenet.heads.tracker import Tracker
+The names in `__init__.pyi` load on first use, since only the heads for arrays need SciPy.
+"""
 
-__all__ = ["DelayHead", "DirectionHead", "ExtremesHead", "PositionHead", "Tracker", "fit_layout"]
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -6,7 +6,6 @@ from functools import lru_cache
 
 import numpy as np
 import torch
-from scipy.fft import next_fast_len
 from torch import Tensor
 from torch.nn import functional as F
 
@@ -74,6 +73,8 @@ def advance_second(pairs: Tensor, samples: Tensor) -> Tensor:
 
 def convolve(wave: Tensor, taps: Tensor) -> Tensor:
     """The whole convolution `(..., time + taps − 1)` of shapes that broadcast, by FFT."""
+    from scipy.fft import next_fast_len  # SciPy is slow to import.
+
     length = wave.shape[-1] + taps.shape[-1] - 1
     size = next_fast_len(length, real=True)
     return torch.fft.irfft(torch.fft.rfft(wave, size) * torch.fft.rfft(taps, size), size)[

@@ -88,16 +88,18 @@ def test_frames_of_a_stream_come_out_while_it_is_still_open(cli, left):
 
 
 @pytest.mark.parametrize(
-    ("arguments", "absent"), [(["--help"], "torch"), (["delay", "{}"], "pytorch_lightning")]
+    ("arguments", "slow_imports"),
+    [
+        (["--help"], {"torch"}),
+        (["delay", "{}"], {"scipy", "sympy", "torch._dynamo", "pytorch_lightning"}),
+    ],
 )
-def test_commands_import_no_more_than_they_need(left, arguments, absent):
-    command = [
-        sys.executable,
-        "-X",
-        "importtime",
-        "-m",
-        "tdenet",
-        *(a.format(left) for a in arguments),
-    ]
-    imports = subprocess.run(command, check=True, capture_output=True, text=True).stderr
-    assert " typer\n" in imports and f" {absent}\n" not in imports
+def test_commands_import_no_more_than_they_need(left, arguments, slow_imports):
+    script = (
+        "import atexit, sys; from tdenet.cli import main;"
+        "atexit.register(lambda: print(*sys.modules)); main()"
+    )
+    command = [sys.executable, "-c", script, *(word.format(left) for word in arguments)]
+    imported = subprocess.check_output(command, text=True).splitlines()[-1].split()
+    assert "typer" in imported
+    assert not slow_imports.intersection(imported)

@@ -1,0 +1,53 @@
+# The public names. lazy_loader reads this file at run time, and type checkers read it too.
+
+from .errors import AudioError as AudioError
+from .errors import ModelError as ModelError
+from .errors import RecipeError as RecipeError
+from .errors import TdenetError as TdenetError
+from .estimators.loading import convert_model as convert_model
+from .estimators.loading import load_estimator as load_estimator
+from .estimators.loading import methods as methods
+from .evaluation.datasets.tde_simulation import simulate as simulate
+from .evaluation.datasets.two_speakers import simulate_speakers as simulate_speakers
+from .evaluation.delay.compare import evaluate as evaluate
+from .evaluation.delay.labelled import evaluate_labels as evaluate_labels
+from .evaluation.delay.speakers import evaluate_speakers as evaluate_speakers
+from .evaluation.experiments.binaural import evaluate_hrtfs as evaluate_hrtfs
+from .evaluation.experiments.distances import evaluate_distances as evaluate_distances
+from .evaluation.experiments.harmonics import evaluate_harmonics as evaluate_harmonics
+from .evaluation.experiments.identification import evaluate_library as evaluate_library
+from .evaluation.report.write import write_report as write_report
+from .export.graph import export_model as export_model
+from .fingerprint.identify import identify as identify
+from .fingerprint.identify import scan as scan
+from .fingerprint.library import Library as Library
+from .fingerprint.records import Match as Match
+from .fingerprint.records import Track as Track
+from .harmonics.estimate import track_harmonics as track_harmonics
+from .harmonics.tracks import HarmonicsResult as HarmonicsResult
+from .io.audio import read_audio as read_audio
+from .plots.delays import plot_delays as plot_delays
+from .plots.geometry import plot_directions as plot_directions
+from .plots.geometry import plot_layout as plot_layout
+from .plots.harmonics import plot_harmonics as plot_harmonics
+from .plots.overlay import draw_delays as draw_delays
+from .scores import DelayScores as DelayScores
+from .server.run import serve as serve
+from .spatial.files import encode_spatial as encode_spatial
+from .spatial.files import render_spatial as render_spatial
+from .spatial.files import stream_spatial as stream_spatial
+from .tasks.delay.estimate import estimate_delay as estimate_delay
+from .tasks.delay.results import DelayResult as DelayResult
+from .tasks.delay.results import Frame as Frame
+from .tasks.delay.stream import DelayStream as DelayStream
+from .tasks.devices.align import write_aligned as write_aligned
+from .tasks.devices.survey import DevicesResult as DevicesResult
+from .tasks.devices.survey import locate_devices as locate_devices
+from .tasks.direction.estimate import estimate_direction as estimate_direction
+from .tasks.direction.results import DirectionResult as DirectionResult
+from .tasks.position import PositionResult as PositionResult
+from .tasks.position import locate_source as locate_source
+from .training.calibration import calibrate as calibrate
+from .training.run import train as train
+
+__version__: str
