@@ -1,11 +1,21 @@
 """The errors that tdenet raises for bad input. Each message names the cause in one line."""
 
 import importlib
+import os
 from types import ModuleType
 
 
 class TdenetError(ValueError):
-    """Something that the user gave cannot be used."""
+    """Something that the user gave cannot be used.
+
+    `path` names the file or stream at fault, if there is one, and then heads the message.
+    `cause` is the message without it.
+    """
+
+    def __init__(self, cause: str, path: str | os.PathLike[str] | None = None) -> None:
+        self.cause = cause
+        self.path = None if path is None else str(path)
+        super().__init__(cause if path is None else f"{path}: {cause}")
 
 
 class AudioError(TdenetError):
@@ -14,6 +24,10 @@ class AudioError(TdenetError):
 
 class ModelError(TdenetError):
     """A method is unknown, or its file is missing, damaged or too new."""
+
+
+class LibraryError(TdenetError):
+    """A fingerprint library is missing, damaged, locked or too new."""
 
 
 class RecipeError(TdenetError):
