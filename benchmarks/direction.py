@@ -14,7 +14,7 @@ from tdenet.data import RATE
 from tdenet.data.corpus import Corpus
 from tdenet.evaluation.experiments.acoustics import add_noise, room_responses
 from tdenet.heads import DirectionHead
-from tdenet.io.arrays import preset
+from tdenet.io.geometry.presets import preset
 from tdenet.ops.angles import angles_deg
 from tdenet.ops.filters import convolve
 from tdenet.tasks.direction.estimate import ArrayLocalizer

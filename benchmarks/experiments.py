@@ -11,7 +11,7 @@ import typer
 
 import tdenet
 from benchmarks.common import print_table
-from tdenet.binaural import Head, HrtfLocalizer
+from tdenet.binaural import HrtfLocalizer, HrtfSet
 from tdenet.data import RATE
 from tdenet.data.corpus import Corpus
 from tdenet.evaluation.datasets.clips import read_pair, reverberant_excerpt
@@ -61,7 +61,7 @@ def hrtf_rooms(rooms: Path, speech: Path) -> None:
     """A second of speech at 20 dB through responses named as Surrey's are, heard by KEMAR."""
     corpus, rng, rows = Corpus.for_testing(speech), np.random.default_rng(0), []
     localizers = [
-        HrtfLocalizer(Head(), RATE, cost=cost, elevation_deg=0)
+        HrtfLocalizer(HrtfSet(), RATE, cost=cost, elevation_deg=0)
         for cost in ("normalised", "cross-channel")
     ]
     for room in sorted(path for path in rooms.iterdir() if path.is_dir()):

@@ -11,8 +11,8 @@ from benchmarks.common import print_table, run_command
 from tdenet.data import RATE
 from tdenet.data.synthetic import voice
 from tdenet.evaluation.experiments.acoustics import in_the_open
-from tdenet.io.arrays import preset
 from tdenet.io.audio import write_blocks, write_wav
+from tdenet.io.geometry.presets import preset
 
 _ARRAY = "circle:4:0.1"
 _TINY = "data.rooms.count=100 trainer.calibration_batches=0 trainer.validation_batches=2"

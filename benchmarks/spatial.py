@@ -12,8 +12,8 @@ from pyroomacoustics.experimental import measure_rt60
 from benchmarks.common import print_table
 from tdenet import encode_spatial, estimate_direction, stream_spatial
 from tdenet.evaluation.experiments.acoustics import in_the_open
-from tdenet.io.arrays import preset
 from tdenet.io.audio import write_wav
+from tdenet.io.geometry.presets import preset
 from tdenet.ops.angles import unit_vectors
 
 _RATE, _MICS = 44_100, preset("circle:4:0.03")

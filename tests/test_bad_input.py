@@ -19,7 +19,7 @@ from PIL import Image
 from safetensors.torch import save_file
 
 import tdenet
-from tdenet.binaural import Head
+from tdenet.binaural import HrtfSet
 from tdenet.estimators import Gcc, save_estimator
 from tdenet.fingerprint.query import Fingerprint
 from tdenet.io.geometry import read_positions
@@ -44,7 +44,7 @@ READERS = {
     "photo.tif": read_photo,
     "video.mp4": lambda path: list(sample_pictures(path, 3)),
     "video.mkv": lambda path: tdenet.draw_delays(path, {}, path.with_name("out.mp4")),
-    "head.sofa": lambda path: tdenet.estimate_direction(PAIR, 16_000, hrtf=Head(path)),
+    "head.sofa": lambda path: tdenet.estimate_direction(PAIR, 16_000, hrtf=HrtfSet(path)),
     "mics.csv": read_positions,
     "fingerprint-v1.bin": lambda path: Fingerprint.from_bytes(path.read_bytes()).hashes(),
     "pairnet-v1.safetensors": lambda path: tdenet.estimate_delay(PAIR, 16_000, method=path),

@@ -10,7 +10,7 @@ import typer
 
 from benchmarks import tables
 from tdenet.cli import app
-from tdenet.io.arrays import preset
+from tdenet.io.geometry.presets import preset
 from tests.signals import delayed_pair, encode, far_away, heard_at, tune, write
 
 ROOT = Path(__file__).parent.parent

@@ -1,6 +1,9 @@
-"""Hearing through a head: its responses, rendering with them, and MacDonald's (2005) localizers."""
+"""Head-related transfer functions (HRTFs), rendering with them, and MacDonald's localizers."""
 
-from tdenet.binaural.head import Head, render_binaural
+from tdenet.binaural.hrtf import HrtfSet, render_binaural
 from tdenet.binaural.localizer import HrtfLocalizer
 
-__all__ = ["Head", "HrtfLocalizer", "render_binaural"]
+Head = HrtfSet
+"""The earlier name of `HrtfSet`."""
+
+__all__ = ["Head", "HrtfLocalizer", "HrtfSet", "render_binaural"]

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from tdenet.binaural.head import Head
+from tdenet.binaural.hrtf import HrtfSet
 from tdenet.binaural.timbre import Timbre
 from tdenet.errors import TdenetError
 from tdenet.estimators.base import Evidence
@@ -53,7 +53,7 @@ class HrtfLocalizer(nn.Module):
 
     def __init__(
         self,
-        head: Head,
+        head: HrtfSet,
         rate: float,
         *,
         cost: Cost = "normalised",
@@ -71,8 +71,11 @@ class HrtfLocalizer(nn.Module):
         if 4 * len(rows) * len(frequencies) > _MAX_TABLE:
             raise TdenetError(f"{head.name}: has too many directions to search; give an elevation")
         self.grid = Grid(torch.from_numpy(head.directions[rows]).float())
-        self.knows = True, elevation_deg is not None or bool(np.ptp(head.directions[:, 2]) > 1e-3)
-        self.blind_spots: list[str] = []
+        self.resolves = (
+            True,
+            elevation_deg is not None or bool(np.ptp(head.directions[:, 2]) > 1e-3),
+        )
+        self.ambiguities: list[str] = []
 
         spectra = torch.from_numpy(head.spectra(frequencies, rows))
         mask = band_mask(self._size // 2, rate, band, spectra.real)[: len(frequencies)]
@@ -133,7 +136,7 @@ class HrtfLocalizer(nn.Module):
         if self.cost == "normalised":
             logits = logits + self.timbre(power, noise)
         places, exists = self.grid.peaks(logits, sources)
-        found = self.grid.conclude(self.grid.points[places], exists, logits.log_softmax(-1))
+        found = self.grid.with_confidence(self.grid.points[places], exists, logits.log_softmax(-1))
         # Some direction fits best even if the ears share nothing, but then only by chance.
         *_, real, imag = sums.split(len(self.mask), dim=-1)
         shared = (torch.complex(real, imag) * self.phases[places[:, 0]]).real.sum(-1, keepdim=True)
@@ -147,7 +150,7 @@ class HrtfLocalizer(nn.Module):
         return self.conclude(self.gather(audio), audio.any(-1), sources)
 
 
-def _at_elevation(head: Head, elevation_deg: float | None) -> np.ndarray:
+def _at_elevation(head: HrtfSet, elevation_deg: float | None) -> np.ndarray:
     if elevation_deg is None:
         return np.arange(len(head.directions))
     gaps = np.abs(np.degrees(np.arcsin(head.directions[:, 2].clip(-1, 1))) - elevation_deg)

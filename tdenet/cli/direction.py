@@ -42,7 +42,7 @@ def direction(
 
     Azimuth 0 is ahead (+x), and +90 is left.
     """
-    from tdenet.binaural import Head
+    from tdenet.binaural import HrtfSet
     from tdenet.io.geometry import read_positions
     from tdenet.tasks.direction.estimate import check_search
 
@@ -56,7 +56,7 @@ def direction(
     options |= {"elevation_deg": elevation_deg, "temperature_c": temperature_c, "device": device}
     options |= {"channels": output.channel_list(channels)}
     if mics is None:
-        options |= {"hrtf": Head(str(hrtf)), "method": method}
+        options |= {"hrtf": HrtfSet(str(hrtf)), "method": method}
     else:
         options |= {
             "mics": read_positions(mics),

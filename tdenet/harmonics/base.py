@@ -10,7 +10,7 @@ from torch.nn import functional as F
 
 from tdenet.air import SPEED_OF_SOUND
 from tdenet.errors import AudioError, TdenetError
-from tdenet.heads.coverage import ZOOM, Coverage
+from tdenet.heads.direction_search import ZOOM, DirectionSearch
 from tdenet.io.audio import check_rate
 from tdenet.ops.filters import resample
 
@@ -56,7 +56,7 @@ class PitchLocalizer(nn.Module):
             raise TdenetError(f"the number of sources must be 1 to {MAX_SOURCES}, not {sources}")
         if not _F0_LIMITS[0] <= f0_range[0] < f0_range[1] <= _F0_LIMITS[1]:
             raise TdenetError("the range of f0 must lie within {:g} to {:g} Hz".format(*_F0_LIMITS))
-        self.coverage = Coverage(positions, speed, elevation_deg, (5.0, 10.0))
+        self.coverage = DirectionSearch(positions, speed, elevation_deg, (5.0, 10.0))
         if self.coverage.aperture > MAX_APERTURE:
             raise TdenetError(f"harmonics needs an array of at most {MAX_APERTURE:g} m across")
 
@@ -91,7 +91,7 @@ class PitchLocalizer(nn.Module):
             return (turns * cross[..., None, :, :]).real.sum((-1, -2))
 
         for zoom in range(4):
-            vectors = self.coverage.climb(
+            vectors = self.coverage.refine(
                 vectors, 1.5 * self.coverage.step_deg / ZOOM**zoom, height
             )
         return vectors

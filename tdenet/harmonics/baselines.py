@@ -10,7 +10,7 @@ from torch import Tensor
 
 from tdenet.errors import TdenetError
 from tdenet.harmonics.base import FRAME, HOP, RATE, PitchLocalizer, Sources, phasor
-from tdenet.heads.coverage import ZOOM
+from tdenet.heads.direction_search import ZOOM
 
 _ORDER = 4
 _F0_STEP = 0.008  # In octaves.
@@ -97,7 +97,7 @@ class Nls(PitchLocalizer):
                 -1, self._energy(frames, tried, vectors[..., None, :]).argmax(-1, True)
             )[..., 0]
             height = functools.partial(self._energy, frames, f0[..., None])
-            vectors = self.coverage.climb(vectors, self.coverage.step_deg / ZOOM**zoom, height)
+            vectors = self.coverage.refine(vectors, self.coverage.step_deg / ZOOM**zoom, height)
         energy, amplitudes = self._fit(frames, f0[..., None], vectors[..., None, :])
         return Sources(
             f0[..., None].where(energy > 0, torch.nan), vectors[..., None, :], 2 * amplitudes.abs()

@@ -72,7 +72,7 @@ def track_harmonics(
     linker, frames = Linker(), list[HarmonicFrame]()
     with open_recording(audio, rate) as recording:
         for found in _analyse(localizer, recording.of_array(positions, channels)):
-            frames += _linked(found, len(frames), linker, localizer.coverage.knows)
+            frames += _linked(found, len(frames), linker, localizer.coverage.resolves)
         if not frames:
             raise recording.error("is too short: a frame needs 32 ms")
 
@@ -87,7 +87,7 @@ def track_harmonics(
             if s.track in numbers
         )
         frames[place] = HarmonicFrame(frame.time, tuple(kept))
-    return HarmonicsResult(tuple(frames), tuple(localizer.coverage.blind_spots))
+    return HarmonicsResult(tuple(frames), tuple(localizer.coverage.ambiguities))
 
 
 def _analyse(localizer: PitchLocalizer, recording: Recording) -> Iterator[Sources]:

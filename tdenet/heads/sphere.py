@@ -51,7 +51,7 @@ class Grid(nn.Module):
         places, exists = zip(*found, strict=True)
         return torch.stack(places, dim=-1), torch.stack(exists, dim=-1)
 
-    def conclude(self, vectors: Tensor, exists: Tensor, log_probs: Tensor) -> Directions:
+    def with_confidence(self, vectors: Tensor, exists: Tensor, log_probs: Tensor) -> Directions:
         """Give `vectors` `(..., sources, 3)` their confidence."""
         near = within_deg(vectors, self.points, TOLERANCE_DEG)
         mass = (log_probs.exp()[..., None, :] * near).sum(-1).clamp(max=1)

@@ -15,14 +15,14 @@ from tdenet.io.audio import check_rate
 
 log = logging.getLogger(__name__)
 
-DEFAULT_HEAD = "kemar"
+DEFAULT_HRTF = "kemar"
 MAX_DIRECTIONS, MAX_SAMPLES = 20_000, 1 << 26
 _BUNDLED = Path(__file__).parent / "assets" / "mit_kemar.sofa"
 _HDF5 = b"\x89HDF"
 
 
 @dataclass(frozen=True, eq=False)
-class HeadResponses:
+class Hrirs:
     """What a head does to sound from each of `directions`, unit vectors in its own frame."""
 
     responses: NDArray[np.float64]
@@ -38,12 +38,12 @@ class HeadResponses:
         return bool(self.directions[:, 1] @ (levels[:, 0] - levels[:, 1]) < 0)
 
 
-def read_sofa(path: StrPath = DEFAULT_HEAD) -> HeadResponses:
+def read_sofa(path: StrPath = DEFAULT_HRTF) -> Hrirs:
     """Read two-channel impulse responses; `kemar` is the bundled MIT KEMAR.
 
     Of several distances, the farthest is taken. A set that looks mirrored gives a warning.
     """
-    if isinstance(path, str) and path.lower() in (DEFAULT_HEAD, "default"):
+    if isinstance(path, str) and path.lower() in (DEFAULT_HRTF, "default"):
         return _bundled()
     try:
         with Path(path).open("rb") as file:
@@ -66,11 +66,11 @@ def read_sofa(path: StrPath = DEFAULT_HEAD) -> HeadResponses:
 
 
 @functools.cache
-def _bundled() -> HeadResponses:
+def _bundled() -> Hrirs:
     return _read(_BUNDLED)
 
 
-def _read(path: Path) -> HeadResponses:
+def _read(path: Path) -> Hrirs:
     import sofar  # It is slow to import.
 
     with sofar.SofaStream(str(path.absolute())) as sofa:
@@ -105,7 +105,7 @@ def _read(path: Path) -> HeadResponses:
     )
     if len(kept) < 2 or not responses[kept].any(-1).all():
         raise TdenetError("needs at least 2 directions, each with sound in both ears")
-    return HeadResponses(responses[kept], delays[kept], directions[kept], float(rate))
+    return Hrirs(responses[kept], delays[kept], directions[kept], float(rate))
 
 
 def _values(variable: Any) -> np.ndarray:

@@ -13,7 +13,7 @@ from torch import Tensor
 from tdenet.errors import AudioError, TdenetError
 from tdenet.io.atomic import StrPath, check_output
 from tdenet.io.audio import write_blocks
-from tdenet.io.sofa import DEFAULT_HEAD
+from tdenet.io.sofa import DEFAULT_HRTF
 from tdenet.io.spatial import open_spatial, write_spatial
 from tdenet.io.text import find_named_file, read_yaml
 from tdenet.pipeline.recording import Recording, open_recording, side_by_side
@@ -51,7 +51,7 @@ def encode_spatial(scene: StrPath, out: StrPath) -> Path:
             [_stem(*given, rate) for given in zip(parsed.sources, recordings, strict=True)],
             longest=True,
         )
-        played = Renderer(parsed, rate, make_mixer("stereo", rate, DEFAULT_HEAD)).render(
+        played = Renderer(parsed, rate, make_mixer("stereo", rate, DEFAULT_HRTF)).render(
             b.numpy() for b in stems
         )
         write_spatial(out, stored, rate, ((_limited(mix), sources) for mix, sources in played))
@@ -86,7 +86,7 @@ def stream_spatial(
     file: StrPath,
     layout: StrPath = "stereo",
     *,
-    hrtf: StrPath = DEFAULT_HEAD,
+    hrtf: StrPath = DEFAULT_HRTF,
     diffuse_channel: bool = False,
 ) -> Iterator[tuple[np.ndarray, int]]:
     """Render a spatial file as it is read: yield 20 ms `(channels, time)` at a time, with the rate.
@@ -115,7 +115,7 @@ def render_spatial(
     out: StrPath,
     layout: StrPath = "stereo",
     *,
-    hrtf: StrPath = DEFAULT_HEAD,
+    hrtf: StrPath = DEFAULT_HRTF,
     diffuse_channel: bool = False,
 ) -> Path:
     """Write what `stream_spatial` yields as floating-point WAV, which cannot clip."""

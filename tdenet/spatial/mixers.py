@@ -8,12 +8,13 @@ import torch
 from scipy.signal import fftconvolve
 
 from tdenet.air import SPEED_OF_SOUND
-from tdenet.binaural import Head
+from tdenet.binaural import HrtfSet
 from tdenet.errors import TdenetError
-from tdenet.io.arrays import MAX_MICROPHONES, preset
 from tdenet.io.atomic import StrPath
 from tdenet.io.geometry import read_positions
-from tdenet.io.sofa import DEFAULT_HEAD
+from tdenet.io.geometry.base import MAX_MICROPHONES
+from tdenet.io.geometry.presets import preset
+from tdenet.io.sofa import DEFAULT_HRTF
 from tdenet.ops.angles import sphere_points, unit_vectors
 from tdenet.ops.panning import Panner
 from tdenet.spatial.lines import DelayLine, crossfade
@@ -88,7 +89,7 @@ class Headphones:
 
     outputs, envelopment = 2, np.ones((2, 1), np.float32)
 
-    def __init__(self, head: Head, rate: float) -> None:
+    def __init__(self, head: HrtfSet, rate: float) -> None:
         self._head, self._rate = head, rate
         self._states: dict[int, tuple[np.ndarray, np.ndarray, np.ndarray]] = {}
 
@@ -115,10 +116,10 @@ class Headphones:
 def make_mixer(layout: StrPath, rate: float, hrtf: StrPath) -> Mixer:
     """The mixer for one of `LAYOUTS`."""
     name, *fields = str(layout).lower().split(":")
-    if name != "headphones" and hrtf != DEFAULT_HEAD:
+    if name != "headphones" and hrtf != DEFAULT_HRTF:
         raise TdenetError("an HRTF is for the layout headphones")
     if name == "headphones" and not fields:
-        return Headphones(Head(hrtf), rate)
+        return Headphones(HrtfSet(hrtf), rate)
     if name in _ANGLES_DEG and not fields:
         positions = unit_vectors(torch.tensor(_ANGLES_DEG[name]).double(), torch.zeros(1)).numpy()
         return Loudspeakers(positions, rate, has_lfe=name == "5.1")

@@ -7,7 +7,7 @@ import torch
 from scipy.signal import fftconvolve
 
 from tdenet import TdenetError, estimate_delay, estimate_direction, evaluate_hrtfs
-from tdenet.binaural import Head, HrtfLocalizer, render_binaural
+from tdenet.binaural import HrtfLocalizer, HrtfSet, render_binaural
 from tdenet.evaluation.experiments.binaural import azimuth_errors
 from tdenet.io.sofa import read_sofa
 from tests.signals import far_away, write
@@ -41,7 +41,7 @@ def test_each_cost_finds_azimuth_and_elevation_all_round(cost, direction):
 def test_the_cross_channel_cost_is_equation_2():
     ears, localizer = (
         heard(40),
-        HrtfLocalizer(Head(), 44_100, cost="cross-channel", elevation_deg=0),
+        HrtfLocalizer(HrtfSet(), 44_100, cost="cross-channel", elevation_deg=0),
     )
     direct = [
         np.square(fftconvolve(ears[0], right) - fftconvolve(ears[1], left)).sum()

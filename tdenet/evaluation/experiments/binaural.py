@@ -6,14 +6,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tdenet.binaural import Head, HrtfLocalizer, render_binaural
+from tdenet.binaural import HrtfLocalizer, HrtfSet, render_binaural
 from tdenet.binaural.localizer import Cost
 from tdenet.errors import TdenetError
 from tdenet.evaluation.metrics import Figures, check_trials
 from tdenet.io.atomic import StrPath
 from tdenet.io.audio import find_audio
 from tdenet.io.progress import track
-from tdenet.io.sofa import DEFAULT_HEAD
+from tdenet.io.sofa import DEFAULT_HRTF
 from tdenet.ops.angles import angles_deg, wrap_deg
 from tdenet.pipeline.recording import open_recording
 
@@ -26,7 +26,7 @@ _SEARCHED_S = 30
 @torch.no_grad()
 def evaluate_hrtfs(
     sounds: StrPath,
-    hrtfs: Sequence[StrPath] = (DEFAULT_HEAD,),
+    hrtfs: Sequence[StrPath] = (DEFAULT_HRTF,),
     *,
     listener: StrPath | None = None,
     costs: Sequence[Cost] = ("normalised", "cross-channel", "inverse"),
@@ -40,8 +40,8 @@ def evaluate_hrtfs(
     localizes them all, as someone who is used to their bare head would hear through headgear.
     """
     check_trials(trials, seed)
-    stimuli, heads, records = loudest_stretches(sounds, trials, seed), [*map(Head, hrtfs)], []
-    own = None if listener is None else Head(listener)
+    stimuli, heads, records = loudest_stretches(sounds, trials, seed), [*map(HrtfSet, hrtfs)], []
+    own = None if listener is None else HrtfSet(listener)
     for head in heads:
         localizers = [
             HrtfLocalizer(own or head, RATE, cost=cost, elevation_deg=0) for cost in costs

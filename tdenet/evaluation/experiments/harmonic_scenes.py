@@ -10,7 +10,7 @@ from scipy.signal import resample_poly
 from tdenet.air import SPEED_OF_SOUND
 from tdenet.data.corpus import Corpus
 from tdenet.evaluation.experiments.acoustics import add_noise, in_a_room
-from tdenet.io.arrays import preset
+from tdenet.io.geometry.presets import preset
 
 RATE, SECONDS, DISTANCE = 32_000, 2.0, 3.0
 MICS = preset("circle:8:0.2")

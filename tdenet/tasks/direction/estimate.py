@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from tdenet.air import speed_of_sound
-from tdenet.binaural import Head, HrtfLocalizer
+from tdenet.binaural import HrtfLocalizer, HrtfSet
 from tdenet.errors import TdenetError
 from tdenet.estimators.base import Estimator, Evidence
 from tdenet.estimators.loading import DEFAULT_METHOD, Method, load_estimator
@@ -37,13 +37,13 @@ class ArrayLocalizer(nn.Module):
         self.scorer, self.head, self.grid = PairScorer(estimator, head, rate, band), head, head.grid
         self.gather, self.search = self.scorer.gather, self.scorer.search
         self.highest_frequency = estimator.highest_frequency()
-        self.blind_spots = head.blind_spots
+        self.ambiguities = head.ambiguities
         if head.aperture > _USUAL_APERTURE:
-            self.blind_spots.append(
+            self.ambiguities.append(
                 f"the array is {head.aperture:.0f} m across, so a source must be very far; are its "
                 "coordinates in metres?"
             )
-        self.knows = head.knows
+        self.resolves = head.resolves
 
     def conclude(self, evidence: Evidence, heard: Tensor, sources: int) -> Directions:
         directions: Directions = self.head(self.scorer.score(evidence, heard), sources)
@@ -60,7 +60,7 @@ def estimate_direction(
     rate: float | None = None,
     *,
     mics: Mics | None = None,
-    hrtf: StrPath | Head | None = None,
+    hrtf: StrPath | HrtfSet | None = None,
     method: Method | None = None,
     face: Face | None = None,
     sources: int = 1,
@@ -111,7 +111,7 @@ def estimate_direction(
                 "cost": str(method or "normalised"),
             }
             localizer = HrtfLocalizer(
-                hrtf if isinstance(hrtf, Head) else Head(hrtf), recording.rate, **options
+                hrtf if isinstance(hrtf, HrtfSet) else HrtfSet(hrtf), recording.rate, **options
             )
             device = device or device_of(audio, localizer)
         return follow(localizer.to(device), recording, sources, window, hop)

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from tdenet.estimators.base import Evidence
+from tdenet.heads.histogram import DirectionHistogram
 from tdenet.heads.sphere import Directions, Grid
-from tdenet.heads.votes import Votes
 from tdenet.ops.angles import angles_deg
 from tdenet.pipeline.accumulate import Total, checked_pieces
 from tdenet.pipeline.checks import Wiring, amplitudes
@@ -28,8 +28,8 @@ class Localizer(Protocol):
     grid: Grid
     search: Search
     highest_frequency: float
-    blind_spots: list[str]
-    knows: tuple[bool, bool]
+    ambiguities: list[str]
+    resolves: tuple[bool, bool]
     """Whether it can tell the azimuth, and the elevation."""
 
     def gather(self, audio: Tensor) -> Evidence:
@@ -47,7 +47,7 @@ def follow(
     hop: float | None,
 ) -> DirectionResult:
     """One source comes from all the evidence at once, and several from the votes of frames."""
-    rate, votes = recording.rate, Votes(localizer.grid)
+    rate, votes = recording.rate, DirectionHistogram(localizer.grid)
     total = Total(localizer.gather if sources == 1 else lambda audio: (audio.new_ones(()),))
     framer = Framer(round(window * rate), round((hop or window) * rate)) if window else None
     wiring, frames, samples = (
@@ -65,11 +65,11 @@ def follow(
                 centre = len(frames) * framer.hop + framer.length / 2
                 frames.append(DirectionFrame(centre / rate, _capped(found_sources, wiring.ceiling)))
 
-    warnings = localizer.blind_spots + wiring.warnings + total.warnings()
+    warnings = localizer.ambiguities + wiring.warnings + total.warnings()
     whole, picture = tuple[Source, ...](), None
     if total.evidence:
         directions = (
-            votes.count(sources)
+            votes.peaks(sources)
             if sources > 1
             else _row(localizer.conclude(total.evidence, total.heard, 1), 0)
         )
@@ -95,7 +95,9 @@ def _batches(
         yield localizer.conclude(localizer.gather(batch), heard, sources), heard.sum(-1) > 1
 
 
-def _vote(localizer: Localizer, audio: Tensor, rate: float, sources: int, votes: Votes) -> None:
+def _vote(
+    localizer: Localizer, audio: Tensor, rate: float, sources: int, votes: DirectionHistogram
+) -> None:
     length = min(round(max(_VOTE_S, 8 * localizer.search.max_delay) * rate), audio.shape[-1])
     frames = audio.unfold(-1, length, length // 2).transpose(0, 1)
     for directions, is_heard in _batches(localizer, frames, sources):
@@ -111,8 +113,8 @@ def _each(
                 yield _sources(localizer, _row(directions, row)) if heard else ()
         return
     for window in windows:
-        _vote(localizer, window, rate, sources, votes := Votes(localizer.grid))
-        yield _sources(localizer, votes.count(sources))
+        _vote(localizer, window, rate, sources, votes := DirectionHistogram(localizer.grid))
+        yield _sources(localizer, votes.peaks(sources))
 
 
 def _capped(sources: tuple[Source, ...], ceiling: float) -> tuple[Source, ...]:
@@ -125,10 +127,12 @@ def _row(directions: Directions, row: int) -> Directions:
 
 def _sources(localizer: Localizer, directions: Directions) -> tuple[Source, ...]:
     rows = torch.stack([*angles_deg(directions.vectors), directions.confidence], dim=1)
-    knows_azimuth, knows_elevation = localizer.knows
+    resolves_azimuth, resolves_elevation = localizer.resolves
     return tuple(
         Source(
-            azimuth if knows_azimuth else None, elevation if knows_elevation else None, confidence
+            azimuth if resolves_azimuth else None,
+            elevation if resolves_elevation else None,
+            confidence,
         )
         for azimuth, elevation, confidence in rows[rows[:, 2].isfinite()].tolist()
     )

@@ -15,7 +15,7 @@ _STRAY = 0.03  # The share of a source's frames that go to its reflections.
 _SHIFTS = 8
 
 
-class Votes:
+class DirectionHistogram:
     """Adds up frames in constant memory.
 
     Sources that overlap still each rule some frames, and one that never does is still a frame's
@@ -40,7 +40,7 @@ class Votes:
         )
         self._sums.index_add_(0, cells.flatten(), (votes[..., None] * frames.vectors).flatten(0, 1))
 
-    def count(self, sources: int) -> Directions:
+    def peaks(self, sources: int) -> Directions:
         """The densest clusters. A confidence says how far one stands above the next best."""
         has_votes = self._sums.any(-1)
         sums = self._sums[has_votes]

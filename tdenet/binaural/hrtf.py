@@ -11,7 +11,7 @@ from torch import Tensor
 from tdenet.errors import AudioError, TdenetError
 from tdenet.io.atomic import StrPath
 from tdenet.io.audio import check_rate
-from tdenet.io.sofa import DEFAULT_HEAD, read_sofa
+from tdenet.io.sofa import DEFAULT_HRTF, read_sofa
 from tdenet.ops.angles import unit_vectors
 from tdenet.ops.curves import peak
 from tdenet.ops.filters import convolve
@@ -21,13 +21,13 @@ _LEAD_S, _MAX_LENGTH_S = 0.001, 0.025
 _ONSET = 0.1
 
 
-class Head:
+class HrtfSet:
     """The head of a SOFA file, or the bundled MIT KEMAR.
 
     The silence before the earliest response is cut to 1 ms, and each response to 25 ms.
     """
 
-    def __init__(self, hrtf: StrPath = DEFAULT_HEAD) -> None:
+    def __init__(self, hrtf: StrPath = DEFAULT_HRTF) -> None:
         measured = read_sofa(hrtf)
         self.name, self.rate, self.directions = str(hrtf), measured.rate, measured.directions
         envelope = np.abs(measured.responses).max((0, 1))
@@ -79,7 +79,7 @@ def render_binaural(
     azimuth_deg: float,
     elevation_deg: float = 0.0,
     *,
-    hrtf: StrPath | Head = DEFAULT_HEAD,
+    hrtf: StrPath | HrtfSet = DEFAULT_HRTF,
 ) -> Tensor:
     """What two ears `(..., 2, time + taps − 1)` hear of mono `(..., time)` from a direction."""
     check_rate(rate)
@@ -89,5 +89,7 @@ def render_binaural(
     if not sound.ndim or not sound.numel():
         raise AudioError("the sound must have the shape (..., time), and some samples")
     direction = unit_vectors(*torch.tensor([azimuth_deg, elevation_deg], dtype=torch.float64))
-    response = (hrtf if isinstance(hrtf, Head) else Head(hrtf)).response(direction.numpy(), rate)
+    response = (hrtf if isinstance(hrtf, HrtfSet) else HrtfSet(hrtf)).response(
+        direction.numpy(), rate
+    )
     return convolve(sound[..., None, :], torch.from_numpy(response).to(sound))

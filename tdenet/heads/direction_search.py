@@ -17,11 +17,11 @@ _SQUARE_DEGREES = 41_253
 _TILTED = 0.2
 
 
-class Coverage(ArrayHead):
+class DirectionSearch(ArrayHead):
     """The search for distant sources. With `elevation_deg`, it searches the azimuth alone.
 
     A flat array hears its two sides alike, and a line all around itself. The head then answers on
-    the side that is up, or else ahead, and `blind_spots` says so. `steps_deg` is the grid's spacing
+    the side that is up, or else ahead, and `ambiguities` says so. `steps_deg` is the grid's spacing
     when it is a ring, and when it is a sphere.
     """
 
@@ -42,40 +42,40 @@ class Coverage(ArrayHead):
         is_upright = self.rank == 1 and abs(float(self.axes[0, 2])) > 1 - _TILTED
         if is_upright and elevation_deg is not None:
             raise TdenetError("an upright line of microphones cannot tell the azimuth")
-        self.knows_azimuth = not is_upright
-        self.knows_elevation = elevation_deg is None and (self.rank > 1 or is_upright)
-        self.is_sphere = self.knows_azimuth and self.knows_elevation
+        self.resolves_azimuth = not is_upright
+        self.resolves_elevation = elevation_deg is None and (self.rank > 1 or is_upright)
+        self.is_sphere = self.resolves_azimuth and self.resolves_elevation
         self.step_deg = steps_deg[self.is_sphere]
 
         first, second = self.offsets[self.pairs].unbind(1)
         self.register_buffer("baselines", (first - second) / speed, persistent=False)
         self.register_buffer("mirror", self._mirror(), persistent=False)
         points = self._candidates(elevation_deg or 0.0)
-        self.knows = self.knows_azimuth, self.knows_elevation or elevation_deg is not None
+        self.resolves = self.resolves_azimuth, self.resolves_elevation or elevation_deg is not None
         self.grid = Grid(points[points @ self.mirror > -1e-6])
 
     def _mirror(self) -> Tensor:
-        if self.rank == 3 or not self.knows_azimuth:
+        if self.rank == 3 or not self.resolves_azimuth:
             return torch.zeros(3)
         if self.rank == 1:
             x, y, _ = self.axes[0].tolist()
             return usual_side(F.normalize(torch.tensor([y, -x, 0.0]), dim=0))
         # A ring of one elevation meets its own mirror image only if the array is upright.
-        return self.axes[2] * (self.knows_elevation or abs(float(self.axes[2, 2])) < 0.01)
+        return self.axes[2] * (self.resolves_elevation or abs(float(self.axes[2, 2])) < 0.01)
 
     def _candidates(self, elevation_deg: float) -> Tensor:
-        if not self.knows_azimuth:
+        if not self.resolves_azimuth:
             return unit_vectors(torch.zeros(1), torch.arange(-90, 90.1, self.step_deg))
-        if not self.knows_elevation:
+        if not self.resolves_elevation:
             return unit_vectors(
                 torch.arange(-180, 180, self.step_deg), torch.tensor(float(elevation_deg))
             )
         return sphere_points(round(_SQUARE_DEGREES / self.step_deg**2))
 
     @property
-    def blind_spots(self) -> list[str]:
+    def ambiguities(self) -> list[str]:
         """What this geometry cannot tell, in words."""
-        if not self.knows_azimuth:
+        if not self.resolves_azimuth:
             return ["the microphones are in an upright line, which cannot tell the azimuth"]
         if not self.mirror.any():
             return []
@@ -87,7 +87,7 @@ class Coverage(ArrayHead):
         note += ", nor the elevation" * (self.rank == 1)
         return [f"{note}; sources are reported {answers[int(self.mirror[axis] < 0)]}"]
 
-    def climb(
+    def refine(
         self,
         vectors: Tensor,
         reach_deg: float,
@@ -101,7 +101,8 @@ class Coverage(ArrayHead):
         moves = torch.linspace(-reach_deg, reach_deg, 2 * zoom + 1, device=vectors.device)
         moves = moves[moves.abs().argsort()]  # On a plateau, staying wins.
         free = (
-            moves if knows else moves[:1] for knows in (self.knows_azimuth, self.knows_elevation)
+            moves if knows else moves[:1]
+            for knows in (self.resolves_azimuth, self.resolves_elevation)
         )
         turns, tilts = torch.cartesian_prod(*free).T
         azimuth, elevation = (angle[..., None] for angle in angles_deg(vectors))
