@@ -4,6 +4,7 @@ model:
   kind: stereocrw
   encoder: {kind: spectral, channels: 32, layers: 3, maps: 4}
   temperature: 0.05
+  prefer_loudest: true
 loss:
   kind: moment-walk
   moments: 4

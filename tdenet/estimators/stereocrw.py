@@ -10,8 +10,19 @@ from tdenet.errors import ModelError
 from tdenet.estimators.base import Evidence
 from tdenet.estimators.encoders import Encoder
 from tdenet.estimators.learned import LearnedEstimator
-from tdenet.ops.curves import histogram, upsample
+from tdenet.ops.curves import histogram, moving_max, upsample
+from tdenet.ops.spectra import lag_curve, stft
 from tdenet.settings import Settings
+
+_MAX_SHARPENING = 4.0  # That of 16 reference lengths. Past it, a room's bias outweighs chance.
+# `prefer_loudest` adds the plain correlation to the similarity, weighted by 20 × (best similarity)⁴.
+# So it decides between two dry sources, where the best is about 0.55, and hardly counts in a room,
+# where that is 0.3 and the plain correlation is biased. Chosen on simulated training speakers: more
+# weight or a lower power raises the error in rooms, and less lets the quieter source win.
+_LOUDNESS_WEIGHT, _LOUDNESS_POWER = 20, 4
+# Its peaks are flattened this far, so that it chooses a source and does not move that one's delay.
+_LOUDNESS_RADIUS_S = 2.5e-4
+_LOUDNESS_FRAME, _LOUDNESS_HOP = 384, 128  # Those of the spectral encoder.
 
 
 class StereoCRW(LearnedEstimator, kind="stereocrw"):
@@ -26,9 +37,9 @@ class StereoCRW(LearnedEstimator, kind="stereocrw"):
         oversample: Literal[8, 16, 32] = 8
         """The steps a sample of the scores. The mode averages three, so 32 is the authors' cluster
         of ±0.05 samples."""
-        max_sharpening: float = Field(default=4.0, ge=1)
-        """Scores sharpen with the root of a clip's length, up to this factor. Length averages out
-        noise, but neither reflections nor a second source."""
+        prefer_loudest: bool = False
+        """Of two clear matches, choose the louder source. Embeddings favour onsets, and so the
+        source that has more of them. This is outside equation 1, and no part of training."""
 
     reference_length = 1152
     """The samples of a clip whose similarities the temperature alone turns into probabilities."""
@@ -71,14 +82,33 @@ class StereoCRW(LearnedEstimator, kind="stereocrw"):
             return (histogram((logits.softmax(-1) * lags).sum(-1) + reach, 2 * reach + 1),)
         curve = upsample(logits.mean(1), factor).narrow(-1, -reach % factor, 2 * reach + 1)
         length = pairs.new_ones(pairs.shape[0], 1) * pairs.shape[-1] / self.reference_length
-        return curve * length, length
+        if self.training or not self.options.prefer_loudest:
+            return curve * length, length
+        return curve * length, length, self._plain_correlation(pairs, reach) * length
 
     def logits(self, evidence: Evidence, reach: int) -> Tensor:
         if self._votes:
             return evidence[0].clamp(min=1e-30).log()
-        total, length = evidence
+        total, length, *plain_total = evidence
+        logits = total / length
+        if plain_total:
+            logits = logits + self._loudness_logits(logits, plain_total[0] / length)
         # Chance similarity shrinks with the root of the length, so the same value proves more.
-        return total / length * length.sqrt().clamp(max=self.options.max_sharpening)
+        return logits * length.sqrt().clamp(max=_MAX_SHARPENING)
+
+    def _plain_correlation(self, pairs: Tensor, reach: int) -> Tensor:
+        """The unweighted correlation coefficient `(batch, 2 * reach + 1)`."""
+        spectra = stft(pairs, _LOUDNESS_FRAME, _LOUDNESS_HOP)
+        energy = spectra.power().sum((-2, -1), keepdim=True).clamp(min=1e-20)
+        cross = spectra.scaled(energy.rsqrt()).cross().map(lambda part: part.sum(-2))
+        return lag_curve(cross, reach, self.oversample)
+
+    def _loudness_logits(self, logits: Tensor, correlation: Tensor) -> Tensor:
+        temperature = self.options.temperature
+        best_similarity = (logits.amax(-1, keepdim=True) * temperature).clamp(min=0)
+        weight = _LOUDNESS_WEIGHT * best_similarity**_LOUDNESS_POWER
+        radius = round(_LOUDNESS_RADIUS_S * self.rate * self.oversample)
+        return weight * moving_max(correlation, radius) / temperature
 
     def _encode(self, pairs: Tensor, nodes: int, stride: int) -> tuple[Tensor, Tensor]:
         features = self._features(pairs, nodes, stride).unflatten(0, (-1, 2))

@@ -15,7 +15,6 @@ from tdenet.settings import Settings
 _SIZE, _HOP = 384, 128
 _FLOOR = 1e-7  # 70 dB under the clip's power, so that empty bins have a finite logarithm.
 _EMPHASIS = 0.7  # Before training, the weights lie between PHAT (0) and plain correlation (2).
-_LONG_FRAMES = 60  # 0.48 s, the longest clip of training. Longer ones count as this long.
 
 
 class PhaseEncoder(Encoder):
@@ -50,15 +49,11 @@ class SpectralEncoder(PhaseEncoder, kind="spectral"):
         channels: int = Field(default=32, gt=0, le=1024)
         layers: int = Field(default=2, ge=0, le=64)
         maps: int = Field(default=4, gt=0, le=64)
-        hears_length: bool = False
-        """Give the network the clip's length too. A long clip can afford to trust its loudest bins
-        alone, which are those of the louder of two sources."""
 
     def __init__(self, **options: object) -> None:
         super().__init__(**options)
-        inputs, maps = 4 + self.options.hears_length, self.options.maps
-        channels, layers = self.options.channels, self.options.layers
-        self.net = PatchNet(inputs, maps, bins=_SIZE // 2, channels=channels, layers=layers)
+        maps, channels, layers = self.options.maps, self.options.channels, self.options.layers
+        self.net = PatchNet(4, maps, bins=_SIZE // 2, channels=channels, layers=layers)
 
     def forward(self, waves: Tensor, nodes: int, stride: int) -> Tensor:
         spectra = stft(waves, _SIZE, _HOP)
@@ -67,11 +62,7 @@ class SpectralEncoder(PhaseEncoder, kind="spectral"):
         contrast = level - level.mean(-2, keepdim=True)
         crest = level - level.mean(-1, keepdim=True)
         # The factors bring each feature to about unit size.
-        features = [level + 0.5, 2 * rise, 2 * contrast, crest]
-        if self.options.hears_length:
-            frames = torch.ones_like(level) * level.shape[-2]
-            features.append((frames.clamp(max=_LONG_FRAMES) / _LONG_FRAMES).log() + 1)
-        maps = self.net(torch.stack(features, dim=1))
+        maps = self.net(torch.stack([level + 0.5, 2 * rise, 2 * contrast, crest], dim=1))
         return self.weigh(spectra, maps + _EMPHASIS * level[:, None])
 
 
