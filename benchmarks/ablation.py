@@ -35,7 +35,8 @@ def main(
     for model, kind in MODELS.items():
         for loss, changes in LOSSES.items():
             overrides = [f"model={kind}", *changes, *limits]
-            runs[model, loss] = train("pairnet", data, out / f"{model}-{loss}", overrides=overrides)
+            best = train("pairnet", data, out / f"{model}-{loss}", overrides=overrides)
+            runs[model, loss] = best.with_name("last.ckpt")  # The best may be the untrained start.
     by_run = zip(runs, *score_scenes(simulation, rooms, speech, [*runs.values()]), strict=False)
     rows = ([*run, *(f"{main_error(s)[1].value:.2f}" for s in scores)] for run, *scores in by_run)
     print_table(["network", "loss", *(name.split(",")[0] for name in HEADER[1:])], rows)

@@ -15,7 +15,7 @@ from tdenet.ops.spectra import lag_curve, stft
 from tdenet.settings import Settings
 
 _MAX_SHARPENING = 4.0  # That of 16 reference lengths. Past it, a room's bias outweighs chance.
-# `prefer_loudest` adds the plain correlation to the similarity, weighted by 20 × (best similarity)⁴.
+# `prefer_loudest` adds the plain correlation to the similarity, times 20 × (best similarity)⁴.
 # So it decides between two dry sources, where the best is about 0.55, and hardly counts in a room,
 # where that is 0.3 and the plain correlation is biased. Chosen on simulated training speakers: more
 # weight or a lower power raises the error in rooms, and less lets the quieter source win.

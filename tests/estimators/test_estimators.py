@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import scipy.signal
 import torch
 from torch._subclasses import FakeTensorMode
 
@@ -101,3 +102,18 @@ def test_the_default_is_shipped_and_every_method_loads():
 @pytest.mark.parametrize(("gains", "sign"), [([[1], [0.5]], 1), ([[0.9], [1]], -1)])
 def test_the_level_baseline_follows_the_louder_channel_and_not_the_delay(gains, sign):
     assert sign * estimate_delay(delayed_pair(-sign * 3e-4) * gains, 16_000, method="iid").delay > 0
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_stereocrw_takes_the_louder_source_and_not_the_one_with_more_onsets(sign):
+    rng = np.random.default_rng(0)
+    clicks = rng.normal(size=8000) * (np.arange(8000) % 400 < 100)
+    hum = scipy.signal.lfilter([1], [1, -0.95], rng.normal(size=8000))
+    loud, quiet = (
+        np.stack([s, np.roll(s, lag * sign)]) / s.std() for s, lag in ((hum, 9), (clicks, -9))
+    )
+    found = [
+        estimate_delay(loud + 0.5 * quiet, 16_000, method=method).delay * 16_000 * sign
+        for method in (load_estimator("stereocrw", prefer_loudest=p) for p in (True, False))
+    ]
+    assert found == pytest.approx([9, -9], abs=0.3)
