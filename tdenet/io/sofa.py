@@ -1,4 +1,4 @@
-"""Head-related impulse responses from SOFA files."""
+"""Head-related impulse responses (HRIRs) from SOFA files that hold them or their spectra."""
 
 import functools
 import logging
@@ -12,13 +12,21 @@ from numpy.typing import NDArray
 from tdenet.errors import TdenetError
 from tdenet.io.atomic import StrPath
 from tdenet.io.audio import check_rate
+from tdenet.io.hrtf_spectra import impulse_responses, response_rate
 
 log = logging.getLogger(__name__)
 
 DEFAULT_HRTF = "kemar"
-MAX_DIRECTIONS, MAX_SAMPLES = 20_000, 1 << 26
+# A grid of 2° has about 16,000 directions.
+MAX_DIRECTIONS = 20_000
+# Half a gigabyte in float64. The file is compressed, so its own size is no bound.
+MAX_SAMPLES = 1 << 26
+# Sound crosses 34 m in this time, so delays that differ by more are no measurement of a head.
+_MAX_DELAY_SPREAD_S = 0.1
+# Unit vectors that agree to this many decimals, 0.006°, are one direction at two distances.
+_DIRECTION_DECIMALS = 4
 _BUNDLED = Path(__file__).parent / "assets" / "mit_kemar.sofa"
-_HDF5 = b"\x89HDF"
+_HDF5_SIGNATURE = b"\x89HDF"
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,12 +42,12 @@ class Hrirs:
 
     def looks_mirrored(self) -> bool:
         """Whether sound from the left is louder in the right ear."""
-        levels = np.log(np.square(self.responses).sum(-1) + 1e-30)
-        return bool(self.directions[:, 1] @ (levels[:, 0] - levels[:, 1]) < 0)
+        left, right = np.log(np.square(self.responses).sum(-1) + 1e-30).T
+        return bool(self.directions[:, 1] @ (left - right) < 0)
 
 
 def read_sofa(path: StrPath = DEFAULT_HRTF) -> Hrirs:
-    """Read two-channel impulse responses; `kemar` is the bundled MIT KEMAR.
+    """Read the two ears' impulse responses or spectra; `kemar` is the bundled MIT KEMAR.
 
     Of several distances, the farthest is taken. A set that looks mirrored gives a warning.
     """
@@ -47,22 +55,20 @@ def read_sofa(path: StrPath = DEFAULT_HRTF) -> Hrirs:
         return _bundled()
     try:
         with Path(path).open("rb") as file:
-            if file.read(4) != _HDF5:
+            if file.read(len(_HDF5_SIGNATURE)) != _HDF5_SIGNATURE:
                 raise TdenetError("is not a SOFA file")
-        head = _read(Path(path))
+        hrirs = _read(Path(path))
     except TdenetError as error:
-        raise TdenetError(f"{path}: {error}") from error
+        raise TdenetError(error.cause, path) from error
     except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
-        raise TdenetError(f"{path}: {str(error.strerror).lower()}") from error
+        raise TdenetError(str(error.strerror).lower(), path) from error
     except Exception as error:  # netCDF raises many kinds of error, and so would odd shapes.
-        raise TdenetError(
-            f"{path}: is damaged, or holds no head-related impulse responses"
-        ) from error
-    if head.looks_mirrored():
+        raise TdenetError("is damaged, or holds no head-related responses", path) from error
+    if hrirs.looks_mirrored():
         log.warning(
             "%s: looks mirrored, so left and right may be swapped; it is used as it is", path
         )
-    return head
+    return hrirs
 
 
 @functools.cache
@@ -73,60 +79,94 @@ def _bundled() -> Hrirs:
 def _read(path: Path) -> Hrirs:
     import sofar  # It is slow to import.
 
-    with sofar.SofaStream(str(path.absolute())) as sofa:
-        count, ears, taps = sofa.Data_IR.shape
-        if ears != 2:
-            raise TdenetError(f"has {ears} receivers, and a head has 2")
-        if not (2 <= count <= MAX_DIRECTIONS and 0 < count * ears * taps <= MAX_SAMPLES):
-            raise TdenetError(
-                f"needs 2 to {MAX_DIRECTIONS} directions, and at most {MAX_SAMPLES} samples"
-            )
-        responses, [rate, *_] = _values(sofa.Data_IR), _values(sofa.Data_SamplingRate)
-        delays = _values(sofa.Data_Delay) if hasattr(sofa, "Data_Delay") else np.zeros((1, 2))
-        offsets = _points(sofa, "SourcePosition") - _points(sofa, "ListenerPosition", (0, 0, 0))
-        ahead, up = _points(sofa, "ListenerView", (1, 0, 0)), _points(sofa, "ListenerUp", (0, 0, 1))
-    check_rate(rate)
-    left = np.cross(up, ahead)
-    axes = np.broadcast_arrays(ahead, left, np.cross(ahead, left))
-    with np.errstate(all="ignore"):
-        offsets = np.stack([(offsets * _unit(axis)).sum(-1) for axis in axes], axis=-1)
-        directions = _unit(np.broadcast_to(offsets, (count, 3)))
-    delays = np.broadcast_to(delays / rate, (count, 2))
-    if (
-        not all(np.isfinite(x).all() for x in (responses, directions, delays))
-        or np.ptp(delays) > 0.1
-    ):
-        raise TdenetError("holds missing or impossible responses, positions or delays")
-    farthest = np.argsort(
-        -np.linalg.norm(np.broadcast_to(offsets, (count, 3)), axis=1), kind="stable"
-    )
-    kept = np.sort(
-        farthest[np.unique(directions[farthest].round(4) + 0.0, axis=0, return_index=True)[1]]
-    )
+    with sofar.SofaStream(str(path.absolute())) as sofa, np.errstate(all="ignore"):
+        responses, rate = _responses(sofa)
+        count = len(responses)
+        delay_samples = _values(sofa, "Data_Delay") if hasattr(sofa, "Data_Delay") else 0.0
+        delays = np.broadcast_to(delay_samples / rate, (count, 2))
+        sources = np.broadcast_to(_sources_from_listener(sofa), (count, 3))
+        directions = _unit(sources)
+    if not np.isfinite(directions).all() or np.ptp(delays) > _MAX_DELAY_SPREAD_S:
+        raise TdenetError("holds impossible positions or delays")
+    kept = _farthest_of_each_direction(sources)
     if len(kept) < 2 or not responses[kept].any(-1).all():
         raise TdenetError("needs at least 2 directions, each with sound in both ears")
-    return Hrirs(responses[kept], delays[kept], directions[kept], float(rate))
+    return Hrirs(responses[kept], delays[kept], directions[kept], rate)
 
 
-def _values(variable: Any) -> np.ndarray:
+def _responses(sofa: Any) -> tuple[np.ndarray, float]:
+    """The impulse responses `(measurements, 2, taps)`, and their rate."""
+    if hasattr(sofa, "Data_IR") and sofa.Data_IR.ndim == 3:
+        _check_shape(*sofa.Data_IR.shape)
+        rate = float(_values(sofa, "Data_SamplingRate")[0])
+        check_rate(rate)
+        return _values(sofa, "Data_IR"), rate
+    if hasattr(sofa, "Data_Real") and sofa.Data_Real.ndim == 3:
+        count, ears, bins = sofa.Data_Real.shape
+        _check_shape(count, ears, taps=2 * bins)
+        frequencies = _values(sofa, "N")
+        rate = response_rate(frequencies)
+        try:
+            check_rate(rate)
+        except TdenetError as error:
+            cause = f"its frequencies, N, must be in hertz, and end at {rate / 2:g}"
+            raise TdenetError(cause) from error
+        spectra = _values(sofa, "Data_Real") + 1j * _values(sofa, "Data_Imag")
+        return impulse_responses(spectra, frequencies), rate
+    raise TdenetError(
+        f"holds data of the type {sofa.GLOBAL_DataType!r:.20}; only impulse responses (FIR) and "
+        "spectra (TF) by direction are read"
+    )
+
+
+def _check_shape(count: int, ears: int, taps: int) -> None:
+    if ears != 2:
+        raise TdenetError(f"has {ears} receivers, and a head has 2")
+    if not (2 <= count <= MAX_DIRECTIONS and 0 < count * ears * taps <= MAX_SAMPLES):
+        raise TdenetError(
+            f"needs 2 to {MAX_DIRECTIONS} directions, and at most {MAX_SAMPLES} samples"
+        )
+
+
+def _sources_from_listener(sofa: Any) -> np.ndarray:
+    """`(1 or measurements, 3)`: how far each source is ahead of, left of and above the head."""
+    offsets = _points(sofa, "SourcePosition") - _points(sofa, "ListenerPosition", (0, 0, 0))
+    ahead = _points(sofa, "ListenerView", (1, 0, 0))
+    left = np.cross(_points(sofa, "ListenerUp", (0, 0, 1)), ahead)
+    axes = np.broadcast_arrays(ahead, left, np.cross(ahead, left))
+    return np.stack([(offsets * _unit(axis)).sum(-1) for axis in axes], axis=-1)
+
+
+def _farthest_of_each_direction(sources: np.ndarray) -> np.ndarray:
+    """The rows of `(measurements, 3)` to keep, in their order."""
+    farthest_first = np.argsort(-np.linalg.norm(sources, axis=1), kind="stable")
+    rounded = _unit(sources)[farthest_first].round(_DIRECTION_DECIMALS) + 0.0  # No −0.
+    _, firsts = np.unique(rounded, axis=0, return_index=True)
+    return np.sort(farthest_first[firsts])
+
+
+def _values(sofa: Any, name: str) -> np.ndarray:
+    variable, label = getattr(sofa, name), name.replace("_", ".")
     if variable.size > MAX_SAMPLES:
-        raise TdenetError("holds a variable that is too large")
-    return np.atleast_1d(np.ma.filled(variable[:].astype(float), np.nan))
+        raise TdenetError(f"its {label} is too large")
+    values = np.atleast_1d(np.ma.filled(variable[:].astype(float), np.nan))
+    if not np.isfinite(values).all():
+        raise TdenetError(f"its {label} has values that are missing or not finite")
+    return values
 
 
 def _points(sofa: Any, name: str, default: tuple[int, int, int] | None = None) -> np.ndarray:
     """A variable of positions as Cartesian `(1 or measurements, 3)`."""
     if default and not hasattr(sofa, name):
         return np.array([default], float)
-    points = _values(getattr(sofa, name)).reshape(-1, 3)
+    points = _values(sofa, name).reshape(-1, 3)
     kind = f"{name}_Type" if name != "ListenerUp" else "ListenerView_Type"  # As the standard says.
     if not hasattr(sofa, kind) or str(getattr(sofa, kind)).lower() != "spherical":
         return points
     azimuth, elevation = np.radians(points[:, :2]).T
-    flat = np.cos(elevation)
-    return points[:, 2:] * np.stack(
-        [flat * np.cos(azimuth), flat * np.sin(azimuth), np.sin(elevation)], -1
-    )
+    horizontal = np.cos(elevation)
+    unit = [horizontal * np.cos(azimuth), horizontal * np.sin(azimuth), np.sin(elevation)]
+    return points[:, 2:] * np.stack(unit, -1)
 
 
 def _unit(vectors: np.ndarray) -> np.ndarray:

@@ -12,7 +12,8 @@ from tdenet.io.text import read_text
 
 _FORMULA = re.compile(r"[=+\-@\t\r].", re.DOTALL)
 _DECIMAL_POINT = re.compile(r"[-+−]?\d*\.\d+")
-_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
+_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
+# Rows of titles and notes that may stand above a header. More would read all of a wrong file.
 _TITLE_ROWS = 20
 
 
@@ -28,18 +29,19 @@ def csv_line(values: Iterable[object]) -> str:
 class Row(dict[str, str]):
     """Cells by column name. It knows where it came from, and so what to say when it is wrong."""
 
-    place = ""
+    path = ""
+    line = 0
     has_decimal_points = False
 
     def error(self, cause: str) -> TdenetError:
-        return TdenetError(f"{self.place}: {cause}")
+        return TdenetError(f"line {self.line}: {cause}", self.path)
 
     def number(self, column: str) -> float:
         """A finite number, written with a decimal point or a decimal comma."""
         if column not in self:
             raise self.error(f"the table needs a column {column}")
         text = self[column].replace("−", "-")
-        if self.has_decimal_points and _GROUPED.fullmatch(text):
+        if self.has_decimal_points and _THOUSANDS.fullmatch(text):
             raise self.error(f"{column} is {text!r}, which may be thousands; remove the comma")
         try:
             value = float(text.replace(",", "."))
@@ -57,13 +59,15 @@ def read_table(path: StrPath, columns: Sequence[tuple[str, ...]]) -> list[Row]:
     """
     text = read_text(path)
     for separator in ",;\t|":
-        if (rows := _parse(text, separator, columns, str(path))) is not None:
-            points = any(_DECIMAL_POINT.fullmatch(cell) for row in rows for cell in row.values())
-            for row in rows:
-                row.has_decimal_points = points
-            return rows
+        rows = _parse(text, separator, columns, str(path))
+        if rows is None:
+            continue
+        has_points = any(_DECIMAL_POINT.fullmatch(cell) for row in rows for cell in row.values())
+        for row in rows:
+            row.has_decimal_points = has_points
+        return rows
     wanted = "; ".join(" or ".join(names) for names in columns)
-    raise TdenetError(f"{path}: needs a header with these columns: {wanted}")
+    raise TdenetError(f"needs a header with these columns: {wanted}", path)
 
 
 def _parse(
@@ -73,17 +77,19 @@ def _parse(
     header: list[str] = []
     rows = []
     try:
-        for cells in ([cell.strip() for cell in line] for line in reader):
+        for line in reader:
+            cells = [cell.strip() for cell in line]
             names = [re.sub(r"\W+", "_", cell.lower()).strip("_") for cell in cells]
             if all(set(choices) & set(names) for choices in columns):
                 header = names
             elif header and any(cells):
-                rows.append(row := Row(zip(header, cells + [""] * len(header), strict=False)))
-                row.place = f"{name}: line {reader.line_num}"
+                row = Row(zip(header, cells + [""] * len(header), strict=False))
+                row.path, row.line = name, reader.line_num
+                rows.append(row)
                 if any(cells[len(header) :]):
                     raise row.error("has more cells than the header; is there a decimal comma?")
             elif not header and reader.line_num > _TITLE_ROWS:
                 break
     except csv.Error as error:
-        raise TdenetError(f"{name}: line {reader.line_num}: {error}") from error
+        raise TdenetError(f"line {reader.line_num}: {error}", name) from error
     return rows if header else None

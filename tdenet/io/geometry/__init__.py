@@ -9,7 +9,9 @@ from numpy.typing import ArrayLike
 
 from tdenet.errors import TdenetError
 from tdenet.io.atomic import StrPath
+from tdenet.io.geometry.acoular import is_xml, parse_acoular
 from tdenet.io.geometry.base import Geometry, check_positions
+from tdenet.io.geometry.odas import is_odas, parse_odas
 from tdenet.io.geometry.presets import PRESETS, is_preset, preset_geometry
 from tdenet.io.geometry.table import parse_table
 from tdenet.io.text import read_text
@@ -44,8 +46,12 @@ def read_positions(mics: Mics, files: Sequence[StrPath] = ()) -> np.ndarray:
 
 def _from_file(path: StrPath, files: Sequence[StrPath]) -> Geometry:
     if not Path(path).exists():
-        raise TdenetError(f"{path}: no such file, and none of the presets {PRESETS}")
+        raise TdenetError(f"no such file, and none of the presets {PRESETS}", path)
     text = read_text(path)
+    if is_xml(text):
+        return Geometry(parse_acoular(text, str(path)))
+    if is_odas(text):
+        return parse_odas(text, str(path))
     return Geometry(parse_table(text, str(path), files))
 
 

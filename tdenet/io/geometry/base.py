@@ -31,13 +31,13 @@ def check_positions(positions: np.ndarray, name: str) -> None:
     """Refuse `(microphones, 3)` positions that no array has. `name` heads the message."""
     count = len(positions)
     if not 2 <= count <= MAX_MICROPHONES:
-        raise TdenetError(f"{name}: needs 2 to {MAX_MICROPHONES} positions, and has {count}")
+        raise TdenetError(f"needs 2 to {MAX_MICROPHONES} positions, and has {count}", name)
     if not (np.abs(positions) < _MAX_COORDINATE_M).all():
-        raise TdenetError(f"{name}: holds a coordinate that is not finite, or beyond the Earth")
+        raise TdenetError("holds a coordinate that is not finite, or beyond the Earth", name)
     distances = np.linalg.norm(positions - positions[:, None], axis=-1)
     if _MIN_SPACING_M < distances.max() < _MIN_APERTURE_M:
-        raise TdenetError(f"{name}: is under 5 mm across; are these metres, and not degrees?")
+        raise TdenetError("is under 5 mm across; are these metres, and not degrees?", name)
     coincident = np.argwhere(np.triu(distances < _MIN_SPACING_M, 1))
     if len(coincident):
         first, second = coincident[0]
-        raise TdenetError(f"{name}: microphones {first} and {second} are at the same place")
+        raise TdenetError(f"microphones {first} and {second} are at the same place", name)

@@ -30,11 +30,16 @@ _CENTRE = np.zeros((1, 3))
 _BOARDS = {
     "ps-eye": Geometry(_along_y(np.array([-0.03, 0.01, -0.01, 0.03]))),
     "respeaker-4mic-hat": Geometry(_circle(4, 0.0405, start_deg=180, clockwise=True)),
-    # Its last two channels are the playback, for echo cancellation.
+    # Its last two channels carry no microphone.
     "respeaker-6mic": Geometry(_circle(6, 0.0463, start_deg=120), (0, 1, 2, 3, 4, 5), 8),
     # A square of 45.7 mm. Channel 0 is the board's processed output, and 5 the playback.
     "respeaker-usb": Geometry(_circle(4, 0.02285 * 2**0.5, start_deg=45), (1, 2, 3, 4), 6),
-    "uma-8": Geometry(np.concatenate([_CENTRE, _circle(6, 0.043, start_deg=90, clockwise=True)])),
+    # Its eighth channel carries no microphone.
+    "uma-8": Geometry(
+        np.concatenate([_CENTRE, _circle(6, 0.043, start_deg=90, clockwise=True)]),
+        (0, 1, 2, 3, 4, 5, 6),
+        8,
+    ),
 }
 PRESETS = ", ".join([*_SHAPES.values(), *_BOARDS])
 

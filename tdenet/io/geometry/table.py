@@ -70,7 +70,7 @@ class _Table:
     def position(self, line: _Line) -> list[float]:
         cells = [*line.cells, *[""] * self.width]
         row = Row({"xyz"[axis]: cells[column.place] for axis, column in self.columns.items()})
-        row.place = f"{self.name}: line {line.number}"
+        row.path, row.line = self.name, line.number
         row.has_decimal_points = any("." in cell and _NUMBER.fullmatch(cell) for cell in cells)
         if len(line.cells) > self.width:
             raise row.error("has more cells than the first row; is there a decimal comma?")
@@ -119,7 +119,7 @@ def _find_table(text: str, name: str) -> _Table:
     numbered = enumerate(_COMMENT_AFTER_ROW.sub("", text).split("\n"), 1)
     filled = [(number, line) for number, line in numbered if line.strip(_SEPARATORS)]
     if len(filled) > _MAX_ROWS:
-        raise TdenetError(f"{name}: has over {_MAX_ROWS} rows, too many for a geometry")
+        raise TdenetError(f"has over {_MAX_ROWS} rows, too many for a geometry", name)
     splits = [(separator, _split(filled, separator)) for separator in _SEPARATORS]
 
     for separator, lines in splits:
@@ -140,9 +140,9 @@ def _find_table(text: str, name: str) -> _Table:
         above = lines[first - 1].cells if first else []
         if separator != " " and len(above) == len(lines[first].cells):
             header_text = ", ".join(above)
-            raise TdenetError(f"{name}: name the columns x, y and z, and not {header_text:.60}")
+            raise TdenetError(f"name the columns x, y and z, and not {header_text:.60}", name)
         return _without_header(name, [line for line in lines[first:] if _is_data(line.cells, [])])
-    raise TdenetError(f"{name}: needs a row of x, y and perhaps z in metres for each microphone")
+    raise TdenetError("needs a row of x, y and perhaps z in metres for each microphone", name)
 
 
 def _split(numbered_text: list[tuple[int, str]], separator: str) -> list[_Line]:
@@ -177,9 +177,7 @@ def _columns_of_header(cells: list[str], name: str) -> dict[int, _Column] | None
     if {0, 1} <= columns.keys():
         return columns
     if sum(not _DEGREES.isdisjoint(words) for words in titles) > 1:
-        raise TdenetError(
-            f"{name}: holds latitude and longitude; convert them to metres, as in UTM"
-        )
+        raise TdenetError("holds latitude and longitude; convert them to metres, as in UTM", name)
     return None
 
 
@@ -201,7 +199,7 @@ def _numeric_places(cells: list[str]) -> list[int]:
 def _without_header(name: str, lines: list[_Line]) -> _Table:
     rows = [line.cells for line in lines]
     if [cells[0].lower() for cells in rows] in (["x", "y"], ["x", "y", "z"]):
-        raise TdenetError(f"{name}: is transposed; give each microphone a row")
+        raise TdenetError("is transposed; give each microphone a row", name)
     # A column whose first cell is damaged is still a coordinate.
     counts = Counter(place for cells in rows for place in _numeric_places(cells))
     mostly_numeric = (place for place, count in counts.items() if 2 * count >= len(rows))
@@ -210,15 +208,14 @@ def _without_header(name: str, lines: list[_Line]) -> _Table:
     if _counts_the_rows(rows, places[0]):
         remainders = {tuple(cells[places[1] :]) for cells in rows}
         if len(places) == 3 and len(remainders) == len(rows) > 2:
-            raise TdenetError(
-                f"{name}: its first numbers may be x or a count; add a header: id,x,y"
-            )
+            raise TdenetError("its first numbers may be x or a count; add a header: id,x,y", name)
         if len(places) == 4:
             places = places[1:]
     if len(places) > 3:
         raise TdenetError(
-            f"{name}: line {lines[0].number} has {len(places)} numbers, and a microphone has x, y "
-            "and z; is the table transposed, or is there a decimal comma?"
+            f"line {lines[0].number} has {len(places)} numbers, and a microphone has x, y "
+            "and z; is the table transposed, or is there a decimal comma?",
+            name,
         )
     columns = {axis: _Column(place) for axis, place in enumerate(places)}
     return _Table(name, lines, columns, len(rows[0]))
