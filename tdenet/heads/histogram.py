@@ -22,10 +22,17 @@ class DirectionHistogram:
     second peak. So every peak votes: by its confidence, and a little by its height alone.
     """
 
-    def __init__(self, grid: Grid) -> None:
+    def __init__(self, grid: Grid, evidence: tuple[Tensor, ...] | None = None) -> None:
         self._grid = grid
         self._sums = torch.zeros_like(grid.points)
         self._sure = torch.zeros_like(grid.points[:, 0])
+        if evidence is not None:
+            self._sums, self._sure = evidence
+
+    @property
+    def evidence(self) -> tuple[Tensor, ...]:
+        """The votes so far. Those of several histograms can be added, and given to a new one."""
+        return self._sums, self._sure
 
     def add(self, frames: Directions, weights: Tensor) -> None:
         """Take `(frames, sources)` directions, and how much each frame `(frames,)` counts."""
