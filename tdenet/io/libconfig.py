@@ -34,7 +34,7 @@ def without_comments(text: str) -> str:
 
 
 def parse_libconfig(text: str, path: str) -> dict[str, Any]:
-    """Groups become dicts, lists and arrays lists, and numbers floats. Strings stay as typed."""
+    """Groups become dicts, lists and arrays lists, and numbers floats. Names are in lower case."""
     return _Parser(text, path).group(closing="", depth=0)
 
 
@@ -60,12 +60,12 @@ class _Parser:
                 raise self._error("@include is not followed; paste that file in")
             if self._next.kind != "name":
                 raise self._expected(f"a setting or {closing}" if closing else "a setting")
-            if self._next.text in settings:
+            if self._next.text.lower() in settings:
                 raise self._error(f"{self._next.text} appears twice")
             name = self._take()
             if not self._accept("=", ":"):
                 raise self._expected(f"= after {name:.40}")
-            settings[name] = self._value(depth + 1)
+            settings[name.lower()] = self._value(depth + 1)
             self._accept(";", ",")
         return settings
 

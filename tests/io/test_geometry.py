@@ -126,7 +126,7 @@ XML = """<?xml version="1.1" encoding="utf-8"?><MicArray name="Küche">
 ODAS = """# Küche, with a "quote
 version = "2." "1";
 raw: { fS = 16000; nChannels = 0x6; interface: { path = "http://a/#b/*\\".raw"; on = TRUE } }
-mapping: /* map: (1, 2, 3);
+Mapping: /* map: (1, 2, 3);
 */ { map: (5, 2L, 3); }
 general: // mics = ();
 {
@@ -171,6 +171,7 @@ def test_a_table_may_quote_another_format_in_a_comment(tmp_path):
         (ODAS, "(5, 2L, 3)", "(0, 1, 2)", "counted from 1"),
         (ODAS, "(5, 2L, 3)", "(1, 2)", "3 in general.mics, and 2 in mapping.map"),
         (ODAS, "(5, 2L, 3)", "(1, 2, 2)", "a channel twice"),
+        (ODAS, "{ map:", "{ maps:", "mapping.map must list"),
         (ODAS, "0x6", "4", "raw.nChannels"),
         (ODAS, "+0.5,", "0,5,", "entry 1 of general.mics needs mu"),
         (ODAS, "+0.5,", "0.5", r"line 10: expected a comma or \), and found '-1.25'"),

@@ -46,7 +46,8 @@ def test_spectra_give_the_directions_and_the_sound_of_their_responses(tmp_path, 
     between = np.arange(333, 6000, 71)
     found, true = hrtfs.spectra(between), spectra_at(between)
     found, true = (spectra[:, 0] * spectra[:, 1].conj() for spectra in (found, true))
-    assert np.median(np.abs(found / true - 1)) < 0.05
+    gain = np.abs(found).mean() / np.abs(true).mean()  # A set is scaled to unit energy.
+    assert np.median(np.abs(found / (gain * true) - 1)) < 0.03
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,7 @@ from tdenet.errors import TdenetError
 from tdenet.io.geometry.base import Geometry
 from tdenet.io.libconfig import parse_libconfig, without_comments
 
-_SECTION = re.compile(r"(general|mapping|raw)[:=]\{|mics[:=]\(\{|@include")
+_SECTION = re.compile(r"(general|mapping|raw)[:=]\{|mics[:=]\(\{|@include", re.IGNORECASE)
 # ODAS's own files have about 6,000 characters. A longer text is not searched to its end.
 _SEARCHED_CHARACTERS = 100_000
 
@@ -31,11 +31,11 @@ def parse_odas(text: str, path: str) -> Geometry:
             cause = f"entry {number} of general.mics needs mu = (x, y, z), with decimal points"
             raise TdenetError(cause, path)
 
-    channel_map = _setting(settings, "mapping", "map")
-    if channel_map is None:
+    if "mapping" not in settings:
         return Geometry(np.array(positions))
+    channel_map = _setting(settings, "mapping", "map")
     channels = _channels(channel_map, len(mics), path)
-    count = _setting(settings, "raw", "nChannels")
+    count = _setting(settings, "raw", "nchannels")
     if count is None:
         return Geometry(np.array(positions), channels)
     if not _is_whole(count) or count < max(channel_map, default=0):
