@@ -17,7 +17,7 @@ from tdenet.heads import DirectionHead
 from tdenet.io.geometry.presets import preset
 from tdenet.ops.angles import angles_deg
 from tdenet.ops.filters import convolve
-from tdenet.tasks.direction.estimate import ArrayLocalizer
+from tdenet.tasks.direction.sources import ArrayLocalizer
 
 _LENGTH, _CLIPS, _SIZE = RATE // 4, 3, 512
 _PEERS, _BANDS = ("SRP", "MUSIC", "NormMUSIC"), ((300, 3500), (300, 7500))

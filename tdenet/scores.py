@@ -13,10 +13,20 @@ from tdenet.io.audio import check_rate
 Decode = Literal["peak", "mean", "median", "mode"]
 
 DEFAULT_MAX_DELAY = 1.5e-3
+"""In seconds: microphones up to half a metre apart, which covers heads, phones and cameras."""
 MAX_SEARCH_SAMPLES = 1 << 19
-_CHANCE_NATS, _CHANCE_DEVIATIONS, _WIDE_S = 6.0, 5.0, 0.01
+"""The widest search, which keeps a pair's scores to some tens of megabytes."""
 TOLERANCE = 1e-4
 """A delay counts as right when it lies within this many seconds of the truth."""
+
+# The shortest frame, in largest delays. Its channels then share seven eighths of their sound even
+# at the limit of the search. Longer frames would follow changes more slowly.
+_DELAYS_PER_FRAME = 8
+_MIN_BAND_HZ = 100  # About three bins of the 32 ms spectra.
+# A peak stands out if it is this far above the median score and, in a search wider than this, that
+# many deviations too. Lower values let unrelated channels through; higher ones lose faint sources.
+_CHANCE_NATS, _WIDE_SEARCH_S, _CHANCE_DEVIATIONS = 6.0, 0.01, 5.0
+_DEVIATIONS_PER_MAD = 1.48  # For a normal distribution.
 
 
 @dataclass(frozen=True)
@@ -36,11 +46,24 @@ class Search:
                 f"the largest delay must be above 0 and, at {self.rate:g} Hz, at most "
                 f"{1000 * limit:.0f} ms, not {1000 * self.max_delay:g} ms"
             )
-        if self.band and not 0 <= self.band[0] <= min(self.band[1], self.rate / 2) - 100:
+        if self.band and not 0 <= self.band[0] <= min(self.band[1], self.rate / 2) - _MIN_BAND_HZ:
             raise TdenetError(
-                f"the band {self.band[0]:g} to {self.band[1]:g} Hz must hold at least 100 Hz "
-                f"between 0 and half of the rate, {self.rate / 2:g} Hz"
+                f"the band {self.band[0]:g} to {self.band[1]:g} Hz must hold at least "
+                f"{_MIN_BAND_HZ} Hz between 0 and half of the rate, {self.rate / 2:g} Hz"
             )
+
+    @property
+    def min_frame_length(self) -> int:
+        """The fewest samples in which the largest delay can be measured well."""
+        return round(_DELAYS_PER_FRAME * self.max_delay * self.rate)
+
+    def slowed(self, factor: float) -> "Search":
+        """The same search, for the same samples played `factor` times more slowly."""
+        band = (self.band[0] / factor, self.band[1] / factor) if self.band else None
+        if band and factor > 1:  # A narrow band must stay wide enough for the spectra.
+            top = min(band[1], self.rate / factor / 2)
+            band = min(band[0], top - _MIN_BAND_HZ), band[1]
+        return Search(self.rate / factor, self.max_delay * factor, band)
 
     def reach(self, step: float) -> int:
         """How many steps of `step` seconds cover the largest delay."""
@@ -87,5 +110,6 @@ def stands_out(scores: DelayScores) -> Tensor:
     """Whether the peak of each of `(..., lags)` is higher than unrelated channels would give."""
     heights = scores.log_probs - scores.log_probs.median(-1, keepdim=True).values
     # In a wide search, nearly all lags show what chance can do.
-    deviation = 1.48 * heights.abs().median(-1).values * (scores.reach * scores.step > _WIDE_S)
+    is_wide = scores.reach * scores.step > _WIDE_SEARCH_S
+    deviation = _DEVIATIONS_PER_MAD * heights.abs().median(-1).values * is_wide
     return heights.amax(-1) > (_CHANCE_DEVIATIONS * deviation).clamp(min=_CHANCE_NATS)

@@ -1,9 +1,8 @@
 """The calls from a recording to the track, or the tracks, that play in it."""
 
 import dataclasses
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 
-import torch
 from torch import Tensor
 
 from tdenet.fingerprint.client import RemoteLibrary, is_url
@@ -17,9 +16,13 @@ from tdenet.pipeline.recording import Audio, open_recording
 
 Searchable = Library | RemoteLibrary | StrPath
 
-_WINDOW_S, _HOP_S, _LAST_S = 8, 4, 11
-_SAME_OFFSET_S = 0.1
-_MAX_PAUSE_S, _LEAST_REST_S = 8, 2.5
+# A window is long enough to match in noise, and short enough to hold one track most of the time.
+# The last may be longer by the lookahead, which keeps it within a query's 12 s.
+_WINDOW_S, _HOP_S, _LOOKAHEAD_S = 8, 4, 3
+# Matches are one play if their offsets agree to three frames, and no more than a window is missed.
+_SAME_OFFSET_S, _MAX_PAUSE_S = 0.1, 8
+_MIN_REMAINDER_S = 2.5  # A shorter part of a window is unlikely to match, and costs a search.
+_MIN_REPEAT_OVERLAP_S = 1  # Less is only the doubt about where one play ends and the next begins.
 
 
 def open_library(library: Searchable) -> Library | RemoteLibrary:
@@ -29,36 +32,63 @@ def open_library(library: Searchable) -> Library | RemoteLibrary:
     return RemoteLibrary(str(library)) if is_url(library) else Library(library)
 
 
-def identify(library: Searchable, audio: Audio, rate: float | None = None) -> Match | None:
-    """The track that a recording matches best, or None. `library` may be a file or a URL."""
-    return max(scan(library, audio, rate), key=lambda match: match.score, default=None)
+def identify(
+    library: Searchable,
+    audio: Audio,
+    rate: float | None = None,
+    *,
+    raw: str | None = None,
+    start: float | None = None,
+    end: float | None = None,
+) -> Match | None:
+    """The track that a recording matches best, or None. The arguments are those of `scan`."""
+    plays = scan(library, audio, rate, raw=raw, start=start, end=end)
+    return max(plays, key=lambda match: match.score, default=None)
 
 
-def scan(library: Searchable, audio: Audio, rate: float | None = None) -> list[Match]:
-    """What plays when in a recording of any length, in order. One track is heard at a time."""
+def scan(
+    library: Searchable,
+    audio: Audio,
+    rate: float | None = None,
+    *,
+    raw: str | None = None,
+    start: float | None = None,
+    end: float | None = None,
+) -> list[Match]:
+    """What plays when in a recording of any length, in order. One track is heard at a time.
+
+    `library` may be a file or a URL. The other arguments are those of `estimate_delay`.
+    """
     opened = open_library(library)
-    with open_recording(audio, rate) as recording:
-        return scan_blocks(opened, recording.mono(RATE))
+    with open_recording(audio, rate, raw=raw, start=start, end=end) as recording:
+        return scan_blocks(opened, recording.mono(RATE), recording.start)
 
 
-def scan_blocks(library: Library | RemoteLibrary, blocks: Iterable[Tensor]) -> list[Match]:
-    """Like `scan`, for mono `(1, time)` blocks at 16 kHz."""
-    finds: list[Match] = []
-    for start, window in _windows(blocks):
-        last = max(finds[-3:], key=lambda find: find.end, default=None)
-        is_recent = last is not None and start - last.end < _MAX_PAUSE_S
-        if not (found := _find(library, window, start, last if is_recent else None)):
+def scan_blocks(
+    library: Library | RemoteLibrary, blocks: Iterable[Tensor], start: float = 0.0
+) -> list[Match]:
+    """Like `scan`, for mono `(1, time)` blocks at 16 kHz that begin at second `start`."""
+    framer = Framer(_WINDOW_S * RATE, _HOP_S * RATE, _LOOKAHEAD_S * RATE)
+    matches: list[Match] = []
+    for number, [window] in enumerate(framer.cut(blocks)):
+        time = start + number * _HOP_S
+        last = max(matches[-3:], key=lambda match: match.end, default=None)
+        is_recent = last is not None and time - last.end < _MAX_PAUSE_S
+        found = _match(library, window, time, last if is_recent else None)
+        if not found:
             continue
+        matches.append(found)
         # Another track may play in the rest of the window.
-        first, after = (round((time - start) * RATE) for time in (found.start, found.end))
-        rests = ((window[:first], start), (window[after:], found.end))
-        long = ((part, time) for part, time in rests if len(part) > _LEAST_REST_S * RATE)
-        others = (_find(library, part, time, None) for part, time in long)
-        finds += [found, *filter(None, others)]
-    return _join(sorted(finds, key=lambda find: find.start))
+        before = window[: round((found.start - time) * RATE)]
+        after = window[round((found.end - time) * RATE) :]
+        for part, part_time in ((before, time), (after, found.end)):
+            is_long = len(part) > _MIN_REMAINDER_S * RATE
+            if is_long and (other := _match(library, part, part_time, None)):
+                matches.append(other)
+    return _join(sorted(matches, key=lambda match: match.start))
 
 
-def _find(
+def _match(
     library: Library | RemoteLibrary, samples: Tensor, start: float, last: Match | None
 ) -> Match | None:
     hint = Hint(last.track.id, last.offset + start) if last else None
@@ -68,15 +98,13 @@ def _find(
     )
 
 
-def _join(finds: list[Match]) -> list[Match]:
-    """Finds of one track in a row become one play, and a play ends where the next begins."""
-    plays = finds[:1]
-    for found in finds[1:]:
+def _join(matches: list[Match]) -> list[Match]:
+    """Matches of one track in a row become one play, and a play ends where the next begins."""
+    plays = matches[:1]
+    for found in matches[1:]:
         last = plays[-1]
-        goes_on = (
-            abs(last.offset - found.offset) < _SAME_OFFSET_S
-            and found.start < last.end + _MAX_PAUSE_S
-        )
+        is_in_step = abs(last.offset - found.offset) < _SAME_OFFSET_S
+        goes_on = is_in_step and found.start < last.end + _MAX_PAUSE_S
         if last.track.id == found.track.id and (goes_on or _is_repeat(last, found)):
             better = max(last, found, key=lambda match: match.score)
             plays[-1] = dataclasses.replace(better, start=last.start, end=max(last.end, found.end))
@@ -87,14 +115,4 @@ def _join(finds: list[Match]) -> list[Match]:
 
 def _is_repeat(last: Match, found: Match) -> bool:
     """Music repeats itself, so one stretch of a recording may fit several places in its track."""
-    return found.start < last.end - 1
-
-
-def _windows(blocks: Iterable[Tensor]) -> Iterator[tuple[int, Tensor]]:
-    """Windows with the second at which each starts. The last is longer, so that none is a stub."""
-    framer, start = Framer(_LAST_S * RATE, _HOP_S * RATE), 0
-    for block in blocks:
-        for [window] in torch.zeros(0) if (windows := framer.push(block)) is None else windows:
-            yield start, window[: _WINDOW_S * RATE]
-            start += _HOP_S
-    yield start, framer.rest()[0]
+    return found.start < last.end - _MIN_REPEAT_OVERLAP_S

@@ -37,13 +37,8 @@ def track_peaks(blocks: Iterable[Tensor], front_end: FrontEnd) -> Iterator[Peaks
     """The peaks of mono `(1, time)` blocks at 16 kHz, piece by piece."""
     margin = torch.zeros(1, _MARGIN_FRAMES * HOP)
     framer = Framer((_PIECE_FRAMES + 2 * _MARGIN_FRAMES + 1) * HOP, _PIECE_FRAMES * HOP)
-
-    def pieces() -> Iterator[Tensor]:
-        for block in itertools.chain([margin], blocks, [margin]):
-            yield from () if (windows := framer.push(block.cpu())) is None else windows
-        yield framer.rest()
-
-    for number, [piece] in enumerate(pieces()):
+    padded = itertools.chain([margin], (block.cpu() for block in blocks), [margin])
+    for number, [piece] in enumerate(framer.cut(padded)):
         salience, mean = log_spectrum(piece, front_end, 1)
         # A room lets a note ring on, so the emphasis is on what changes.
         emphasised = salience - _EMPHASIS * local_mean(salience, _STEADY_FRAMES, 0)

@@ -56,8 +56,8 @@ class PitchLocalizer(nn.Module):
             raise TdenetError(f"the number of sources must be 1 to {MAX_SOURCES}, not {sources}")
         if not _F0_LIMITS[0] <= f0_range[0] < f0_range[1] <= _F0_LIMITS[1]:
             raise TdenetError("the range of f0 must lie within {:g} to {:g} Hz".format(*_F0_LIMITS))
-        self.coverage = DirectionSearch(positions, speed, elevation_deg, (5.0, 10.0))
-        if self.coverage.aperture > MAX_APERTURE:
+        self.array = DirectionSearch(positions, speed, elevation_deg, (5.0, 10.0))
+        if self.array.aperture > MAX_APERTURE:
             raise TdenetError(f"harmonics needs an array of at most {MAX_APERTURE:g} m across")
 
     def forward(self, audio: Tensor, rate: float) -> Sources:
@@ -66,7 +66,7 @@ class PitchLocalizer(nn.Module):
         audio = torch.as_tensor(audio).float()
         if (
             audio.ndim != 3
-            or audio.shape[1] != len(self.coverage.offsets)
+            or audio.shape[1] != len(self.array.offsets)
             or audio.shape[2] < FRAME * rate / RATE
         ):
             raise AudioError(
@@ -81,7 +81,7 @@ class PitchLocalizer(nn.Module):
 
     def steering(self, frequencies: Tensor, vectors: Tensor) -> Tensor:
         """`(..., pairs)`: what turns the pairs' cross-spectra from `(..., 3)` back to phase 0."""
-        return phasor(2 * math.pi * frequencies[..., None] * (vectors @ self.coverage.baselines.T))
+        return phasor(2 * math.pi * frequencies[..., None] * (vectors @ self.array.baselines.T))
 
     def sharpen(self, vectors: Tensor, frequencies: Tensor, cross: Tensor) -> Tensor:
         """Move `(..., 3)` to where `cross` `(..., n, pairs)`, at `(..., n)` hertz, adds up best."""
@@ -91,9 +91,7 @@ class PitchLocalizer(nn.Module):
             return (turns * cross[..., None, :, :]).real.sum((-1, -2))
 
         for zoom in range(4):
-            vectors = self.coverage.refine(
-                vectors, 1.5 * self.coverage.step_deg / ZOOM**zoom, height
-            )
+            vectors = self.array.refine(vectors, 1.5 * self.array.step_deg / ZOOM**zoom, height)
         return vectors
 
 

@@ -35,24 +35,22 @@ class Popi(PitchLocalizer):
         self.register_buffer("f0", f0, persistent=False)
         self.register_buffer("bins", bins, persistent=False)
         self.register_buffer("combs", (1 + 2 * angles.cos() + 2 * (2 * angles).cos()) / 5, False)
-        self.register_buffer(
-            "turns", self.steering(bins[:, None], self.coverage.grid.points), False
-        )
+        self.register_buffer("turns", self.steering(bins[:, None], self.array.grid.points), False)
 
     def analyse(self, audio: Tensor) -> Sources:
         spectra = (
             torch.fft.rfft(audio.unfold(-1, FRAME, HOP), 2 * FRAME).permute(0, 2, 3, 1) / FRAME
         )
-        first, second = spectra[..., self.coverage.pairs].unbind(-1)
-        cross = second * first.conj() / len(self.coverage.pairs)
+        first, second = spectra[..., self.array.pairs].unbind(-1)
+        cross = second * first.conj() / len(self.array.pairs)
         plane = self.combs @ torch.einsum("ntkp,kdp->ntkd", cross, self.turns).real
         ridge, rows = plane.max(-2)
-        directions, exists = self.coverage.grid.peaks(ridge, self.sources)
+        directions, exists = self.array.grid.peaks(ridge, self.sources)
         power, rows = ridge.gather(-1, directions) * exists, rows.gather(-1, directions)
         combed = self.combs[rows][..., None] * cross[:, :, None]
         strongest = combed.abs().sum(-1).topk(16).indices
         combed = combed.take_along_dim(strongest[..., None], dim=-2)
-        vectors = self.sharpen(self.coverage.grid.points[directions], self.bins[strongest], combed)
+        vectors = self.sharpen(self.array.grid.points[directions], self.bins[strongest], combed)
         return Sources(
             self.f0[rows].where(power > 0, torch.nan), vectors, (2 * power).sqrt()[..., None]
         )
@@ -79,14 +77,14 @@ class Nls(PitchLocalizer):
     def analyse(self, audio: Tensor) -> Sources:
         frames = audio.unfold(-1, FRAME, HOP).transpose(1, 2).to(torch.complex64)
         waves = self._waves(self.f0)
-        leads = self._leads(self.f0[:, None], self.coverage.grid.points)
+        leads = self._leads(self.f0[:, None], self.array.grid.points)
         beams = torch.einsum(
             "ntmfh,fdhm->ntfdh", torch.einsum("ntms,fhs->ntmfh", frames, waves.conj()), leads.conj()
         )
         best = torch.view_as_real(beams).square().sum((-1, -2)).flatten(-2).argmax(-1)
         f0, vectors = (
             self.f0[best // beams.shape[-2]],
-            self.coverage.grid.points[best % beams.shape[-2]],
+            self.array.grid.points[best % beams.shape[-2]],
         )
 
         for zoom in range(3):
@@ -97,7 +95,7 @@ class Nls(PitchLocalizer):
                 -1, self._energy(frames, tried, vectors[..., None, :]).argmax(-1, True)
             )[..., 0]
             height = functools.partial(self._energy, frames, f0[..., None])
-            vectors = self.coverage.refine(vectors, self.coverage.step_deg / ZOOM**zoom, height)
+            vectors = self.array.refine(vectors, self.array.step_deg / ZOOM**zoom, height)
         energy, amplitudes = self._fit(frames, f0[..., None], vectors[..., None, :])
         return Sources(
             f0[..., None].where(energy > 0, torch.nan), vectors[..., None, :], 2 * amplitudes.abs()
@@ -112,7 +110,7 @@ class Nls(PitchLocalizer):
 
     def _leads(self, f0: Tensor, vectors: Tensor) -> Tensor:
         """`(..., harmonics, microphones)`"""
-        seconds = vectors @ self.coverage.offsets.T / self.coverage.speed
+        seconds = vectors @ self.array.offsets.T / self.array.speed
         return phasor(self._orders(f0)[..., None] * seconds[..., None, :])
 
     def _energy(self, frames: Tensor, f0: Tensor, vectors: Tensor) -> Tensor:

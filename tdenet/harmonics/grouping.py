@@ -38,7 +38,7 @@ def group(localizer: PitchLocalizer, partials: Partials) -> Sources:
     salience = power / (floor + _RANGE * power[:, :1] + 1e-14)
     weight = power**0.25 * (salience > _SALIENCE)
     # The beam towards partial i, at the frequency and direction of partial j, as (frames, i, j).
-    delays = vectors @ localizer.coverage.baselines.T
+    delays = vectors @ localizer.array.baselines.T
     lobes = (
         ((delays[:, :, None] - delays[:, None]) * (2 * torch.pi * frequencies[:, None, :, None]))
         .cos_()

@@ -9,7 +9,7 @@ from scipy.optimize import linear_sum_assignment
 
 from tdenet.tasks.direction.results import rounded
 
-_MAX_GAP, MIN_FRAMES = 4, 3
+_MAX_GAP, MIN_TRACK_FRAMES = 4, 3
 _OCTAVES, _RADIANS = 0.12, 0.3  # What a source may move by from one frame to the next.
 
 

@@ -47,9 +47,7 @@ class Vss(PitchLocalizer):
         places = (periods * (RATE / DECIMATION) + LAGS).flatten().expand(2 * LAGS + 1, -1)
         picks = sample_cubic(torch.eye(2 * LAGS + 1), places).view(-1, *periods.shape)
         combs = (picks * phasor(2 * math.pi * centres[:, None, None] * periods)).mean(-1)
-        turns = self.steering(centres[:, None], self.coverage.grid.points) / len(
-            self.coverage.pairs
-        )
+        turns = self.steering(centres[:, None], self.array.grid.points) / len(self.array.pairs)
         self.register_buffer("frequencies", frequencies, persistent=False)
         self.register_buffer("combs", correlation_forms(combs.permute(1, 2, 0)), persistent=False)
         self.register_buffer(
@@ -62,7 +60,7 @@ class Vss(PitchLocalizer):
         Also return the sums of the combs, `(batch, frames, bands, steps, pairs)`.
         """
         # With the bands first, each product reads the last one's result without a copy.
-        frames, (first, second) = self.bank(audio).movedim(2, 0).contiguous(), self.coverage.pairs.T
+        frames, (first, second) = self.bank(audio).movedim(2, 0).contiguous(), self.array.pairs.T
         (bands, batch, length, count, size), steps = frames.shape, self.combs.shape[1]
         combed = frames.flatten(1, 3) @ self.combs.flatten(1, 2).mT
         products = combed.view(bands, batch, length, count * steps, size) @ frames.mH
@@ -83,9 +81,9 @@ class Vss(PitchLocalizer):
 
     def _maxima(self, space: Tensor, sums: Tensor) -> Partials:
         """The sparse joint parameter space. A maximum in a band's extension is not one."""
-        ridge, around = space[:, :, 1:-1].amax(2), 7 if self.coverage.is_sphere else 3
+        ridge, around = space[:, :, 1:-1].amax(2), 7 if self.array.is_sphere else 3
         is_top = ridge > space[:, :, 0].maximum(space[:, :, -1])
-        for neighbours in self.coverage.grid.neighbours.T[1:around]:
+        for neighbours in self.array.grid.neighbours.T[1:around]:
             is_top &= ridge >= ridge.index_select(-1, neighbours)
         power, places = (ridge * is_top).flatten(1).topk(_MAXIMA)
         frames = torch.arange(len(space), device=space.device)[:, None]
@@ -103,7 +101,7 @@ class Vss(PitchLocalizer):
             ridge[frames[..., None], near, directions[..., None]].abs().kthvalue(_FLOOR_RANK).values
         )
         frequencies = self.frequencies[bands, step] + shift * self._step
-        vectors = self.coverage.grid.points[directions]
+        vectors = self.array.grid.points[directions]
         droop = self.bank.gain(frequencies - self.bank.centres[bands]).square()
         return Partials(
             frequencies,

@@ -13,11 +13,13 @@ import soundfile
 
 from tdenet.errors import AudioError, TdenetError
 from tdenet.io.atomic import StrPath, atomic_path
-from tdenet.io.decoder import Decoder, Samples
-from tdenet.io.live import LiveWavDecoder
+from tdenet.io.decoder import Decoder, Samples, no_samples
 from tdenet.io.media import MediaDecoder, UnknownFormatError
 from tdenet.io.pcm import PcmDecoder
+from tdenet.io.raw import RawDecoder, RawFormat
 
+# Wide enough for any recorder, those for bats too. A damaged header past these limits would
+# otherwise make filters and blocks take any amount of memory.
 MIN_RATE, MAX_RATE = 1_000, 768_000
 MAX_CHANNELS = 256
 _LAYOUTS = {1: "mono", 2: "stereo"}
@@ -31,15 +33,19 @@ class AudioReader:
     """A recording, read block by block in constant memory. Use it in a `with` statement.
 
     The format is told from the content, never from the name. Every fault raises `AudioError`.
+    `raw` describes a source with no header. With `exact`, a format that cannot seek to the very
+    sample is decoded from its beginning, as a pipe always is.
     """
 
-    def __init__(self, source: StrPath | BinaryIO) -> None:
+    def __init__(
+        self, source: StrPath | BinaryIO, raw: RawFormat | None = None, *, exact: bool = False
+    ) -> None:
         is_path = isinstance(source, str | os.PathLike)
         self.name = str(source if is_path else getattr(source, "name", "stream"))
         with ExitStack() as stack, self._named_errors():
             if isinstance(source, str | os.PathLike):
                 source = stack.enter_context(Path(source).open("rb"))
-            self._decoder = _open_decoder(source)
+            self._decoder = RawDecoder.open(source, raw) if raw else _open_decoder(source, exact)
             stack.callback(self._decoder.close)
             check_rate(self._decoder.rate)
             if self._decoder.channels > MAX_CHANNELS:
@@ -51,37 +57,35 @@ class AudioReader:
         self.channels = self._decoder.channels
         self.duration = self._decoder.duration
 
-    def blocks(self, start: int = 0) -> Iterator[Samples]:
-        """Yield `(channels, time)` blocks from sample `start` to the end."""
+    def blocks(self, start: int = 0, end: int | None = None) -> Iterator[Samples]:
+        """Yield `(channels, time)` blocks from sample `start` up to `end`, or to the last."""
         position = start
         with self._named_errors():
             for block in self._decoder.blocks(start):
+                block = block if end is None else block[:, : end - position]
                 if not (finite := np.isfinite(block)).all():
                     first = position + int(finite.all(0).argmin())
                     raise AudioError(f"holds NaN or infinite samples at {first / self.rate:.3f} s")
                 position += block.shape[1]
                 yield block
+                if position == end:
+                    break
             if position == start:
-                raise AudioError("is empty: it holds no samples")
+                raise AudioError(no_samples(start / self.rate))
 
     def read(self, start: int = 0, length: int | None = None) -> Samples:
         """Return `(channels, time)`: `length` samples from `start`, or all that there are."""
-        blocks, count = [], 0
-        for block in self.blocks(start):
-            blocks.append(block)
-            count += block.shape[1]
-            if length is not None and count >= length:
-                break
-        return np.ascontiguousarray(np.concatenate(blocks, axis=1)[:, :length])
+        blocks = self.blocks(start, None if length is None else start + length)
+        return np.ascontiguousarray(np.concatenate(list(blocks), axis=1))
 
     @contextmanager
     def _named_errors(self) -> Iterator[None]:
         try:
             yield
         except AudioError as error:
-            raise AudioError(f"{self.name}: {error}") from error
+            raise type(error)(error.cause, self.name) from error
         except OSError as error:
-            raise AudioError(f"{self.name}: {(error.strerror or str(error)).lower()}") from error
+            raise AudioError((error.strerror or str(error)).lower(), self.name) from error
 
     def __enter__(self) -> Self:
         return self
@@ -90,15 +94,15 @@ class AudioReader:
         self._cleanup.close()
 
 
-def _open_decoder(file: BinaryIO) -> Decoder:
+def _open_decoder(file: BinaryIO, exact: bool) -> Decoder:
     if not file.seekable():
-        return LiveWavDecoder.open(file) or MediaDecoder(file)
+        return RawDecoder.open_wav(file) or MediaDecoder(file)
     if not file.read(1):
         raise AudioError("is empty: the file has no bytes")
     if decoder := PcmDecoder.open(file):
         return decoder
     try:
-        return MediaDecoder(file)
+        return MediaDecoder(file, exact=exact)
     except UnknownFormatError:
         # FFmpeg rejects Vorbis files with a malformed tag, which players and libsndfile accept.
         if decoder := PcmDecoder.open(file, signatures=(b"OggS",)):
@@ -121,7 +125,8 @@ def read_audio(path: StrPath) -> tuple[Samples, int]:
 def write_wav(path: StrPath, samples: Samples, rate: int) -> None:
     """Write `(channels, time)` samples within ±1 atomically, as 16-bit WAV."""
     # Writing to a Python file, soundfile would turn a full disk into a failed assertion.
-    soundfile.write(content := io.BytesIO(), samples.T, rate, "PCM_16", format="WAV")
+    content = io.BytesIO()
+    soundfile.write(content, samples.T, rate, "PCM_16", format="WAV")
     with atomic_path(path) as scratch:
         scratch.write_bytes(content.getbuffer())
 
@@ -148,8 +153,9 @@ def write_blocks(path: StrPath, blocks: Iterable[Samples], rate: int, channels: 
 
 def find_audio(root: StrPath) -> list[Path]:
     """List the audio and video files below a folder in a fixed order, hidden ones aside."""
-    if not (found := [Path(root)] if Path(root).is_file() else find_files(Path(root), _SUFFIXES)):
-        raise TdenetError(f"{root}: holds no audio files")
+    found = [Path(root)] if Path(root).is_file() else find_files(Path(root), _SUFFIXES)
+    if not found:
+        raise TdenetError("holds no audio files", root)
     return found
 
 
@@ -161,7 +167,7 @@ def is_media(path: Path) -> bool:
 def find_files(root: Path, suffixes: frozenset[str]) -> list[Path]:
     """Like `find_audio`, for the files with any of `suffixes`."""
     if not root.is_dir():
-        raise TdenetError(f"{root}: no such folder")
+        raise TdenetError("no such folder", root)
     found, seen = [], set()
     for folder, children, names in os.walk(root, followlinks=True):
         if (real := os.path.realpath(folder)) in seen:  # Links may form a loop.

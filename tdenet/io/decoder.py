@@ -1,7 +1,7 @@
 """What the audio reader needs from a decoding library."""
 
-from collections.abc import Iterator
-from typing import Protocol
+from collections.abc import Iterable, Iterator
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from tdenet.errors import AudioError
 
 Samples = NDArray[np.float32]
+_Block = TypeVar("_Block", bound=Any)
 
 
 class Decoder(Protocol):
@@ -23,6 +24,19 @@ class Decoder(Protocol):
 
     def close(self) -> None:
         """Release the decoder, but not the file that it reads."""
+
+
+def skip_samples(blocks: Iterable[_Block], count: int) -> Iterator[_Block]:
+    """Arrays or tensors `(channels, time)`, without their first `count` samples."""
+    for block in blocks:
+        if count < block.shape[1]:
+            yield block[:, count:]
+        count = max(count - block.shape[1], 0)
+
+
+def no_samples(start: float) -> str:
+    """What to say of a sound that has nothing to read from second `start` on."""
+    return f"has no samples from {start:g} s on" if start else "is empty: it holds no samples"
 
 
 def truncated(found: float, promised: float) -> AudioError:

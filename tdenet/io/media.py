@@ -19,9 +19,13 @@ _FORMATS = (
     "aac,ac3,aiff,amr,ape,asf,au,avi,caf,eac3,flac,flv,matroska,mov,mp3,mpeg,mpegts,nistsphere,"
     "ogg,w64,wav,wv"
 )
+# FFmpeg would otherwise listen to seconds of a stream before it gives the first sample.
 _LIVE_OPTIONS = {"probesize": "4096", "analyzeduration": "1", "max_probe_packets": "1"}
 _PADDING_S = 0.2  # Encoder delay and padding make honest files differ from their headers.
 _PREROLL_S = 0.3  # Lossy decoders need a few frames to settle after a seek.
+# The formats whose timestamps count samples. Matroska's, for one, are rounded to a millisecond.
+_SEEKS_EXACTLY = ("mov", "mp3", "flac", "wav")
+_MAX_OGG_PAGE_BYTES = 66_000
 
 
 class UnknownFormatError(AudioError):
@@ -67,13 +71,16 @@ def read_tags(path: Path) -> dict[str, str]:
 
 
 class MediaDecoder:
-    """A `Decoder` for the first sound track of a media file or stream."""
+    """A `Decoder` for the first sound track of a media file or stream.
 
-    def __init__(self, file: BinaryIO) -> None:
-        counted = False
+    With `exact`, it seeks only in the formats where that finds the very sample.
+    """
+
+    def __init__(self, file: BinaryIO, *, exact: bool = False) -> None:
+        has_frame_count = False
         if file.seekable():
             _check_ogg_ending(file)
-            counted = _mp3_has_frame_count(file)
+            has_frame_count = _mp3_has_frame_count(file)
         self._container = open_container(file, **({} if file.seekable() else _LIVE_OPTIONS))
         if not self._container.streams.audio:
             raise AudioError("has no sound track")
@@ -84,10 +91,11 @@ class MediaDecoder:
         self.channels: int = self._stream.channels
         self.duration = self._stated_duration()
         name = self._container.format.name
+        self._may_seek = file.seekable() and (not exact or name.startswith(_SEEKS_EXACTLY))
         # Other formats' durations are guesses from the bit rate, which prove nothing.
         self._duration_is_exact = file.seekable() and (
             name.startswith(("mov", "flac"))
-            or (name == "mp3" and counted)
+            or (name == "mp3" and has_frame_count)
             or (name.startswith("matroska") and "DURATION" in self._stream.metadata)
         )
 
@@ -104,13 +112,10 @@ class MediaDecoder:
         return float((self._stream.start_time or 0) * (self._stream.time_base or 0))
 
     def blocks(self, start: int) -> Iterator[Samples]:
-        position, reached = 0, 0.0
-        seeking = start > _PREROLL_S * self.rate
+        seeking = self._may_seek and self._seek_before(start)
+        position, reached = 0, start / self.rate if seeking else 0.0
         convert = av.AudioResampler(format="flt")
         try:
-            if seeking:
-                target = self._origin + start / self.rate - _PREROLL_S
-                self._container.seek(round(target * av.time_base))
             for frame in self._frames():
                 if (frame.sample_rate, frame.layout.nb_channels) != (self.rate, self.channels):
                     raise AudioError(f"its rate or channels change at {position / self.rate:.3f} s")
@@ -127,6 +132,17 @@ class MediaDecoder:
             raise AudioError(f"truncated or damaged after {position / self.rate:.3f} s") from error
         if self._duration_is_exact and self.duration and reached < self.duration - _PADDING_S:
             raise truncated(reached, self.duration)
+
+    def _seek_before(self, start: int) -> bool:
+        """Move to a little before sample `start`. False if decoding must begin at the beginning."""
+        seconds = start / self.rate - _PREROLL_S
+        if seconds <= 0:
+            return False
+        try:
+            self._container.seek(round((self._origin + seconds) * av.time_base))
+        except av.FFmpegError:
+            return False
+        return True
 
     def _frames(self) -> Iterator[av.AudioFrame]:
         """Decode, forgiving junk before and after the sound: tags and cover art often sit there."""
@@ -150,7 +166,7 @@ def _check_ogg_ending(file: BinaryIO) -> None:
     """Ogg states no length, but a whole file ends on a complete page."""
     file.seek(0)
     if file.read(4) == b"OggS":
-        file.seek(max(file.seek(0, io.SEEK_END) - 66_000, 0))
+        file.seek(max(file.seek(0, io.SEEK_END) - _MAX_OGG_PAGE_BYTES, 0))
         tail = file.read()
         page = tail[tail.rfind(b"OggS\0") :]
         segments = page[26] if len(page) > 26 else 0
@@ -162,8 +178,9 @@ def _check_ogg_ending(file: BinaryIO) -> None:
 def _mp3_has_frame_count(file: BinaryIO) -> bool:
     """Whether the first frame, after any ID3 tag, is one of those that state the length."""
     head = file.read(10)
-    is_tagged = head.startswith(b"ID3")
-    file.seek(sum(byte << 7 * i for i, byte in enumerate(head[:5:-1])) + 10 if is_tagged else 0)
+    # The last four bytes of an ID3 header give the size of the tag, seven bits each.
+    tag_size = sum(byte << 7 * place for place, byte in enumerate(head[:5:-1]))
+    file.seek(len(head) + tag_size if head.startswith(b"ID3") else 0)
     first_frame = file.read(64)
     file.seek(0)
     return any(mark in first_frame for mark in (b"Xing", b"Info", b"VBRI"))

@@ -10,10 +10,10 @@ from tdenet.errors import AudioError
 from tdenet.io.decoder import Samples, truncated
 
 _SIGNATURES = (b"RIFF", b"RIFX", b"RF64", b"riff", b"FORM", b"NIST", b"fLaC", b".snd")
-_BLOCK = 1 << 14
+_BLOCK = 1 << 14  # Samples at a time: 16 MB at the most channels.
 # Programs that write to a pipe cannot know the size, and put 0 or nearly 2 or 4 GiB.
 PLACEHOLDER_SIZE = 0x7F000000
-_UNKNOWN_FRAMES = 1 << 62
+_UNKNOWN_FRAMES = 1 << 62  # libsndfile gives about 2⁶³ for a length that it cannot tell.
 
 
 class PcmDecoder:

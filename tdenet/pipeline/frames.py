@@ -1,34 +1,92 @@
-"""Sliding windows over audio that arrives in blocks of any size."""
+"""Step 2: cutting audio that arrives in blocks of any size into frames, pieces and batches."""
+
+import math
+from collections.abc import Iterable, Iterator
 
 import torch
 from torch import Tensor
+from torch.nn import functional as F
+
+from tdenet.ops.filters import rate_ratio, resample
+from tdenet.scores import Search
+
+# A long recording is taken in pieces. A longer piece gives an estimator more context, and takes
+# more memory: the limits are 4 MB for a channel, and 16 MB for all channels together.
+_PIECE_S, _MAX_PIECE_SAMPLES, _MAX_PIECE_TOTAL = 16, 1 << 20, 1 << 22
+# The last piece takes in a remainder of up to this length, which would say little on its own.
+_MIN_LAST_PIECE_S = 1
+# The samples of all channels in one batch. More saves Python's overhead; fewer keeps a network's
+# activations in the processor's cache.
+_BATCH_SAMPLES = 1 << 17
+# Resampling works on stretches of this length, with margins that its filter does not reach past.
+_RESAMPLED_SAMPLES, _FILTER_REACH = 1 << 17, 32
 
 
 class Framer:
-    """Cuts windows of `length` samples every `hop`, and keeps only what later windows need."""
+    """Cuts frames of `length` samples every `hop`, and keeps only what later frames need.
 
-    def __init__(self, length: int, hop: int) -> None:
+    A frame is held back until `lookahead` more samples have arrived, so that `rest` is no stub.
+    """
+
+    def __init__(self, length: int, hop: int, lookahead: int = 0) -> None:
         self.length, self.hop = length, hop
         self.count = 0
-        """The number of windows cut so far."""
+        """The number of frames cut so far."""
+        self._needed = length + lookahead
         self._blocks: list[Tensor] = []
-        self._held = 0  # Negative while the gap between two windows passes.
+        self._held = 0  # Negative while the gap between two frames passes.
 
-    def push(self, block: Tensor) -> Tensor | None:
-        """Add `(channels, time)`; return the windows `(n, channels, length)` that it completes."""
-        skip = max(-self._held, 0)
+    def push(self, block: Tensor) -> Tensor:
+        """Add `(channels, time)`; return the frames `(n, channels, length)` that it completes."""
+        gap = max(-self._held, 0)
         self._held += block.shape[-1]
-        if self._held > 0:
-            self._blocks.append(block[:, skip:])
-        if self._held < self.length:
-            return None
-        samples = torch.cat(self._blocks, dim=-1)
-        windows = samples.unfold(-1, self.length, self.hop).transpose(0, 1)
-        used = len(windows) * self.hop
-        self._blocks, self._held = [samples[:, used:].clone()], self._held - used
-        self.count += len(windows)
-        return windows
+        if self._held >= 0:
+            self._blocks.append(block[:, gap:])
+        if self._held < self._needed:
+            return block.new_empty(0, len(block), self.length)
+        samples = self.rest()
+        frames = samples.unfold(-1, self._needed, self.hop).transpose(0, 1)
+        used = len(frames) * self.hop
+        self._blocks = [samples[:, used:].clone()]
+        self._held -= used
+        self.count += len(frames)
+        return frames[..., : self.length]
 
     def rest(self) -> Tensor:
-        """The samples `(channels, time)` from the start of the next window on."""
+        """The samples `(channels, time)` from the start of the next frame on."""
         return torch.cat(self._blocks, dim=-1)
+
+    def cut(self, blocks: Iterable[Tensor]) -> Iterator[Tensor]:
+        """Each frame `(channels, length)` of `blocks`, and then the rest, of any length."""
+        for block in blocks:
+            yield from self.push(block)
+        yield self.rest()
+
+
+def piece_framer(search: Search, channels: int) -> Framer:
+    """Cuts the pieces in which a recording of any length is checked and scored."""
+    affordable = min(_PIECE_S * search.rate, _MAX_PIECE_SAMPLES, _MAX_PIECE_TOTAL / channels)
+    length = max(round(affordable), search.min_frame_length)
+    return Framer(length, length, lookahead=round(_MIN_LAST_PIECE_S * search.rate))
+
+
+def batch_size(channels: int, length: int) -> int:
+    """How many clips of `channels` by `length` samples are worked on at once."""
+    return max(_BATCH_SAMPLES // (channels * length), 1)
+
+
+def resample_blocks(blocks: Iterable[Tensor], rate: float, new_rate: float) -> Iterator[Tensor]:
+    """What `resample` makes of the whole of `(channels, time)` blocks, in constant memory."""
+    up, down = rate_ratio(rate, new_rate).as_integer_ratio()
+    if up == down:
+        yield from blocks
+        return
+    # Multiples of `down` samples become whole numbers of new samples.
+    margin = down * math.ceil(_FILTER_REACH / min(up, down))
+    hop = down * math.ceil(_RESAMPLED_SAMPLES / down)
+    new_margin = margin * up // down
+    framer = Framer(hop + 2 * margin, hop)
+    for number, block in enumerate(blocks):
+        for frame in framer.push(block if number else F.pad(block, (margin, 0))):
+            yield resample(frame, rate, new_rate)[:, new_margin:-new_margin]
+    yield resample(framer.rest(), rate, new_rate)[:, new_margin:]

@@ -1,170 +1,274 @@
-"""Multichannel audio from a file, from a file for each channel, or from samples."""
+"""Step 1: opening a file, a stream, a file for each channel or samples, as blocks of audio."""
 
-import itertools
 import logging
 import math
 import os
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
-from typing import BinaryIO
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, BinaryIO, TypeVar
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from tdenet.errors import AudioError, TdenetError
 from tdenet.io.atomic import StrPath
 from tdenet.io.audio import MAX_CHANNELS, AudioReader, check_rate
-from tdenet.ops.filters import rate_ratio, resample
-from tdenet.pipeline.frames import Framer
+from tdenet.io.decoder import no_samples, skip_samples
+from tdenet.io.geometry import Geometry
+from tdenet.io.media import UnknownFormatError
+from tdenet.io.raw import RawFormat
+from tdenet.pipeline.frames import Framer, resample_blocks
 
 log = logging.getLogger(__name__)
 
-Audio = StrPath | BinaryIO | Tensor | np.ndarray | Sequence[StrPath]
+Audio = StrPath | BinaryIO | Tensor | np.ndarray | Sequence[StrPath | BinaryIO]
 """A file, a binary stream, samples `(channels, time)`, or a file for each channel."""
 
-_BLOCK, _EVEN_SHARE = 1 << 16, 0.8
+_Path = TypeVar("_Path", bound=StrPath)
+
+_BLOCK_SAMPLES = 1 << 16
+# Recorders never stop at quite the same time. A file under this share of the longest is pointed
+# out, since it is more likely the wrong one.
+_MIN_DURATION_SHARE = 0.8
+_MAX_START_S = 1e9  # Keeps a position within the 64 bits that decoders seek by.
 
 
 @dataclass(frozen=True)
 class Recording:
-    """`blocks` yields `(channels, time)` once. `name` heads the errors about it."""
+    """Audio that can be read once: `blocks` yields float32 `(channels, time)`."""
 
-    name: str
+    path: str | None
+    """What errors name: the file or the stream, or the first of several. Samples have none."""
     rate: float
-    channels: int
+    channel_numbers: tuple[int, ...]
+    """For each channel, its number in the input."""
     blocks: Iterator[Tensor]
+    start: float = 0.0
+    """The seconds of the input that come before the first block."""
+
+    @property
+    def channels(self) -> int:
+        return len(self.channel_numbers)
 
     def error(self, cause: str) -> AudioError:
-        return AudioError(f"{self.name}: {cause}")
+        """The error for a `cause` that begins with a verb, such as "is too short"."""
+        return AudioError(cause if self.path else f"the audio {cause}", self.path)
 
-    def pick(self, channels: Sequence[int] | None, needed: int, by: str) -> "Recording":
-        """Only `channels`, or all. `by` is what needs there to be `needed` of them."""
+    def pick(self, channels: Sequence[int] | None, needed: int, reason: str) -> "Recording":
+        """Only `channels`, or all. `reason` says why there must be `needed` of them."""
         chosen = list(range(self.channels) if channels is None else channels)
-        if len(set(chosen)) < len(chosen) or not all(0 <= c < self.channels for c in chosen):
+        if self.channels == 1 < needed:
+            raise self.error(f"is mono, and {reason}; mono files can be given together")
+        if missing := [channel for channel in chosen if not 0 <= channel < self.channels]:
+            raise self.error(f"has channels 0 to {self.channels - 1}, so no {missing[0]}")
+        if len(set(chosen)) < len(chosen):
             raise self.error(f"has channels 0 to {self.channels - 1}; choose each at most once")
         if len(chosen) != needed:
-            hint = "; choose some with --channels" * (len(chosen) > needed)
-            raise self.error(f"has {len(chosen)} channel{'s' * (len(chosen) != 1)}, and {by}{hint}")
-        return Recording(self.name, self.rate, needed, (block[chosen] for block in self.blocks))
+            count = "1 channel" if len(chosen) == 1 else f"{len(chosen)} channels"
+            hint = "; choose some with --channels" if len(chosen) > needed else ""
+            raise self.error(f"has {count}, and {reason}{hint}")
+        numbers = tuple(self.channel_numbers[channel] for channel in chosen)
+        return replace(self, channel_numbers=numbers, blocks=(b[chosen] for b in self.blocks))
 
-    def of_array(self, positions: np.ndarray, channels: Sequence[int] | None) -> "Recording":
-        """`pick` a channel for each of `positions`."""
-        return self.pick(channels, len(positions), f"the geometry has {len(positions)} microphones")
+    def pick_microphones(self, geometry: Geometry, channels: Sequence[int] | None) -> "Recording":
+        """A channel for each microphone: `channels`, or else by the geometry's map if that fits."""
+        count = len(geometry.positions)
+        if channels is None and geometry.channels and max(geometry.channels) < self.channels:
+            channels = geometry.channels
+            if geometry.channel_count and self.channels not in (count, geometry.channel_count):
+                log.warning(
+                    "%s: has %d channels, and the geometry is for %d; channels %s are used",
+                    self.path or "the audio",
+                    self.channels,
+                    geometry.channel_count,
+                    ",".join(map(str, channels)),
+                )
+        return self.pick(channels, count, f"the geometry has {count} microphones")
 
     def mono(self, rate: float) -> Iterator[Tensor]:
         """Blocks `(1, time)` of the mean of the channels, at `rate`."""
         return resample_blocks((b.mean(0, keepdim=True) for b in self.blocks), self.rate, rate)
 
-    def start(self, rate: float, seconds: float) -> Tensor:
+    def read_mono(self, rate: float, seconds: float) -> Tensor:
         """`(time,)`: up to the first `seconds` of `mono`."""
-        return next(cut_pieces(self.mono(rate), round(seconds * rate)))[0, : round(seconds * rate)]
+        length = round(seconds * rate)
+        return next(Framer(length, length).cut(self.mono(rate)))[0]
+
+
+@contextmanager
+def open_recording(
+    audio: Audio,
+    rate: float | None = None,
+    *,
+    raw: str | None = None,
+    start: float | None = None,
+    end: float | None = None,
+) -> Iterator[Recording]:
+    """Open `audio` from second `start` to second `end`.
+
+    `rate` is that of samples, and `raw` the `FORMAT:RATE:CHANNELS` of files with no header.
+    Several files must start together. They get the highest rate, and end with the shortest.
+    """
+    check_reading(raw, start, end)
+    sources = [item for item in _items_of(audio) if _is_path(item) or hasattr(item, "read")]
+    if not sources:
+        if raw is not None:
+            raise TdenetError("raw describes a file or a stream, and these are samples")
+        yield _from_samples(audio, rate, start or 0.0, end)
+        return
+    with ExitStack() as stack:
+        is_aligned = len(sources) > 1
+        readers = [stack.enter_context(_open_reader(s, raw, is_aligned)) for s in sources]
+        recording = _from_readers(readers, start or 0.0, end)
+        if rate not in (None, recording.rate):
+            raise recording.error(f"has a rate of {recording.rate} Hz, not {rate}")
+        yield recording
+
+
+def check_reading(raw: str | None, start: float | None, end: float | None) -> None:
+    """Refuse options of `open_recording` that fit no recording."""
+    if raw is not None:
+        RawFormat.parse(raw)
+    if start is not None and not 0 <= start < _MAX_START_S:
+        raise TdenetError(f"the start must be 0 to {_MAX_START_S:g} s, not {start:g}")
+    if end is not None and not end > (start or 0):
+        raise TdenetError(f"the end, {end:g} s, must come after the start, {start or 0:g} s")
+
+
+def group_recordings(paths: Sequence[_Path], raw: str | None = None) -> list[list[_Path]]:
+    """The files of each recording: mono files are one, with a file for each microphone.
+
+    If any has more channels, each is a recording of its own. A pipe cannot be looked into without
+    using it up, so it is taken to be like the others.
+    """
+    separate = [[path] for path in paths]
+    if len(paths) < 2:
+        return separate
+    if raw is not None:
+        return [list(paths)] if RawFormat.parse(raw).channels == 1 else separate
+    pipes = [path for path in paths if path == "-" or Path(path).is_fifo()]
+    counts = [count for path in paths if path not in pipes and (count := _count_channels(path))]
+    are_mono = set(counts) == {1} and len(counts) + len(pipes) > 1
+    return [list(paths)] if are_mono else separate
 
 
 def files_of(audio: Audio) -> list[StrPath]:
     """The paths in `audio`, if it is one or several."""
-    items = audio if isinstance(audio, list | tuple) else [audio]
-    return [item for item in items if isinstance(item, str | os.PathLike)]
+    return [item for item in _items_of(audio) if _is_path(item)]
 
 
-@contextmanager
-def open_recording(audio: Audio, rate: float | None = None) -> Iterator[Recording]:
-    """Several files must start together. They get the highest rate, and end with the shortest."""
-    sources = [audio] if hasattr(audio, "read") else files_of(audio)
-    if not sources:
-        yield _from_samples(audio, rate)
-        return
-    with ExitStack() as stack:
-        readers = [stack.enter_context(AudioReader(source)) for source in sources]  # type: ignore[arg-type]
-        highest = max(reader.rate for reader in readers)
-        if rate not in (None, highest):
-            raise AudioError(f"{readers[0].name}: has a rate of {highest} Hz, not {rate}")
-        parts = [
-            resample_blocks(map(torch.from_numpy, r.blocks()), r.rate, highest) for r in readers
-        ]
-        durations = [reader.duration or 0 for reader in readers]
-        if 0 < min(durations) < _EVEN_SHARE * max(durations):
-            shortest = readers[durations.index(min(durations))].name
-            log.warning(
-                "%s: ends after %.2f s, so the rest of the others is unused",
-                shortest,
-                min(durations),
-            )
-        name = readers[0].name + " and the other files" * (len(readers) > 1)
-        if len(readers) == 1:
-            yield Recording(name, highest, readers[0].channels, parts[0])
-        else:
-            yield Recording(name, highest, len(readers), side_by_side(parts))
-
-
-def _from_samples(audio: object, rate: float | None) -> Recording:
-    if not isinstance(audio, Tensor | np.ndarray | list | tuple):
-        raise TdenetError(
-            f"audio is a path, a binary stream or samples, not {type(audio).__name__}"
-        )
-    if rate is None:
-        raise TdenetError("samples need their rate")
-    check_rate(rate)
-    samples = (
-        audio.float()
-        if isinstance(audio, Tensor)
-        else torch.from_numpy(np.array(audio, np.float32))
-    )
+def as_samples(audio: object, channels: int | None = None) -> Tensor:
+    """`audio` as checked float32 `(channels, time)`. `channels` is that of the blocks before it."""
+    if isinstance(audio, Tensor):
+        samples = audio.float()
+    elif isinstance(audio, np.ndarray | list | tuple):
+        samples = torch.from_numpy(np.array(audio, np.float32))
+    else:
+        kind = type(audio).__name__
+        raise TdenetError(f"audio is a path, a binary stream or samples, not {kind}")
     samples = samples[None] if samples.ndim == 1 else samples
-    if samples.ndim != 2 or len(samples) > min(MAX_CHANNELS, samples.shape[1]):
+    if samples.ndim != 2 or _looks_transposed(samples, channels):
+        shape = tuple(samples.shape)
         raise AudioError(
-            f"the audio must have the shape (channels, time), not {tuple(samples.shape)}; "
-            "is it transposed, or empty?"
+            f"the audio must have the shape (channels, time), not {shape}; is it transposed?"
         )
     if not samples.isfinite().all():
         raise AudioError("the audio holds NaN or infinite samples")
-    return Recording("the audio", float(rate), len(samples), iter(samples.split(_BLOCK, dim=-1)))
+    return samples
 
 
 def side_by_side(parts: Sequence[Iterator[Tensor]], *, longest: bool = False) -> Iterator[Tensor]:
     """The first channel of each part. It ends with the shortest, or is padded to the `longest`."""
-    held, ended = [torch.zeros(0)] * len(parts), set()
+    pending, ended = [torch.zeros(0)] * len(parts), set()
     while True:
         for number, part in enumerate(parts):
-            while not len(held[number]):
+            while not len(pending[number]):
                 if (block := next(part, None)) is None:
                     ended.add(number)
-                    block = torch.zeros(1, _BLOCK)
-                held[number] = block[0]
+                    block = torch.zeros(1, _BLOCK_SAMPLES)
+                pending[number] = block[0]
         if len(ended) == len(parts) or (ended and not longest):
             return
-        length = min(map(len, held))
-        yield torch.stack([samples[:length] for samples in held])
-        held = [samples[length:] for samples in held]
+        length = min(map(len, pending))
+        yield torch.stack([samples[:length] for samples in pending])
+        pending = [samples[length:] for samples in pending]
 
 
-def resample_blocks(blocks: Iterable[Tensor], rate: float, new_rate: float) -> Iterator[Tensor]:
-    """What `resample` makes of the whole of `(channels, time)` blocks, in constant memory."""
-    up, down = rate_ratio(rate, new_rate).as_integer_ratio()
-    if up == down:
-        yield from blocks
-        return
-    margin = down * math.ceil(32 / min(up, down))  # More than the filter reaches.
-    hop = down * math.ceil(2 * _BLOCK / down)
-    framer, skip = Framer(hop + 2 * margin, hop), margin * up // down
-    for number, block in enumerate(blocks):
-        windows = framer.push(block if number else torch.nn.functional.pad(block, (margin, 0)))
-        for window in () if windows is None else windows:
-            yield resample(window, rate, new_rate)[:, skip:-skip]
-    yield resample(framer.rest(), rate, new_rate)[:, skip:]
+def _items_of(audio: Audio) -> list[Any]:
+    return list(audio) if isinstance(audio, list | tuple) else [audio]
 
 
-def cut_pieces(blocks: Iterable[Tensor], length: int) -> Iterator[Tensor]:
-    """Pieces of `length` samples. The last is shorter, or up to a quarter longer, but no stub."""
-    framer = Framer(length + length // 4 + 1, length)
-    for block in blocks:
-        windows = framer.push(block)
-        yield from () if windows is None else windows[..., :length]
-    yield framer.rest()
+def _is_path(item: object) -> bool:
+    return isinstance(item, str | os.PathLike)
 
 
-def device_of(audio: object, module: nn.Module) -> torch.device:
-    """Where a module has been moved to; or if it is on the CPU, where the samples are."""
-    own = next(itertools.chain(module.buffers(), module.parameters())).device
-    return audio.device if isinstance(audio, Tensor) and own.type == "cpu" else own
+def _count_channels(path: StrPath) -> int | None:
+    try:
+        with AudioReader(path) as reader:
+            return reader.channels
+    except AudioError:
+        return None  # It is reported when it is read.
+
+
+def _looks_transposed(samples: Tensor, expected_channels: int | None) -> bool:
+    """Audio drivers deliver `(time, channels)`, which would pass for many short channels."""
+    channels, length = samples.shape
+    if expected_channels is not None:
+        return channels != expected_channels
+    return channels > MAX_CHANNELS or (channels >= 32 and 2 <= length <= 8)
+
+
+def _open_reader(source: StrPath | BinaryIO, raw: str | None, exact: bool) -> AudioReader:
+    try:
+        return AudioReader(source, None if raw is None else RawFormat.parse(raw), exact=exact)
+    except UnknownFormatError as error:
+        hint = "for samples with no header, give --raw FORMAT:RATE:CHANNELS"
+        raise UnknownFormatError(f"{error.cause}; {hint}", error.path) from error
+
+
+def _sample_at(seconds: float | None, rate: float) -> int | None:
+    """None stands for the end of the audio."""
+    return None if seconds is None or seconds > _MAX_START_S else round(seconds * rate)
+
+
+def _from_samples(audio: object, rate: float | None, start: float, end: float | None) -> Recording:
+    samples = as_samples(audio)
+    if rate is None:
+        raise TdenetError("samples need their rate")
+    check_rate(rate)
+    first = round(start * rate)
+    excerpt = samples[:, first : _sample_at(end, rate)]
+    if not excerpt.numel():
+        raise AudioError(f"the audio {no_samples(start)}")
+    blocks = iter(excerpt.split(_BLOCK_SAMPLES, dim=-1))
+    return Recording(None, float(rate), tuple(range(len(samples))), blocks, first / rate)
+
+
+def _from_readers(readers: Sequence[AudioReader], start: float, end: float | None) -> Recording:
+    rate = max(reader.rate for reader in readers)
+    first = round(start * rate)
+    # Files of different rates stay aligned only if all seek to a moment at which each has a sample.
+    common_rate = math.gcd(*(reader.rate for reader in readers))
+    ticks, surplus = divmod(first, rate // common_rate)
+    parts = []
+    for reader in readers:
+        blocks = reader.blocks(ticks * reader.rate // common_rate, _sample_at(end, reader.rate))
+        resampled = resample_blocks(map(torch.from_numpy, blocks), reader.rate, rate)
+        parts.append(skip_samples(resampled, surplus))
+    if len(readers) == 1:
+        channels, joined = readers[0].channels, parts[0]
+    else:
+        _warn_of_a_short_file(readers, end)
+        channels, joined = len(readers), side_by_side(parts)
+    return Recording(readers[0].name, rate, tuple(range(channels)), joined, first / rate)
+
+
+def _warn_of_a_short_file(readers: Sequence[AudioReader], end: float | None) -> None:
+    durations = [min(reader.duration or 0, end or math.inf) for reader in readers]
+    shortest = min(durations)
+    if 0 < shortest < _MIN_DURATION_SHARE * max(durations):
+        name = readers[durations.index(shortest)].name
+        log.warning("%s: ends after %.2f s, so the rest of the others is unused", name, shortest)

@@ -99,9 +99,10 @@ def stream_spatial(
         diffuse_channel: Send the reverberation to one more channel, and not to the others.
     """
     with open_spatial(file) as spatial:
-        if len((scene := _parse(spatial.scene, file)).sources) != spatial.sources:
+        scene = _parse(spatial.scene, file)
+        if len(scene.sources) != spatial.sources:
             raise AudioError(
-                f"{file}: has {spatial.sources} sources, and its scene {len(scene.sources)}"
+                f"has {spatial.sources} sources, and its scene {len(scene.sources)}", file
             )
         renderer = Renderer(
             scene, spatial.rate, make_mixer(layout, spatial.rate, hrtf), diffuse_channel

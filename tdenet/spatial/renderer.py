@@ -46,8 +46,7 @@ class Renderer:
             np.zeros((len(self._sources), length), "f4"), math.ceil(tail / _BLOCK_S) + 1
         )
         for block in itertools.chain(blocks, silence):
-            windows = framer.push(torch.from_numpy(block))
-            for window in () if windows is None else windows.numpy():
+            for window in framer.push(torch.from_numpy(block)).numpy():
                 yield self._process(window), window
 
     def _process(self, block: np.ndarray) -> np.ndarray:

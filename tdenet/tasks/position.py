@@ -1,31 +1,51 @@
 """The one call from recordings to the position of a source."""
 
 import functools
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
-from tdenet.air import speed_of_sound
+from tdenet.air import ROOM_TEMPERATURE_C, speed_of_sound
 from tdenet.estimators.loading import Method, load_estimator
 from tdenet.heads.position import Position, PositionHead
 from tdenet.io.faces import Face
-from tdenet.io.geometry import Mics, read_positions
+from tdenet.io.geometry import Mics, read_geometry
 from tdenet.ops.correlation import Band
-from tdenet.pipeline.accumulate import Total, checked_pieces
-from tdenet.pipeline.checks import Wiring
-from tdenet.pipeline.pairs import PairScorer
-from tdenet.pipeline.recording import Audio, device_of, files_of, open_recording
+from tdenet.pipeline.pairs import PairScorer, device_of
+from tdenet.pipeline.recording import Audio, files_of, open_recording
+from tdenet.pipeline.run import Observation, Pipeline, check_window
 from tdenet.scores import DelayScores, stands_out
 from tdenet.tasks.direction.results import rounded
 
 WIDE_METHOD = "gcc-phat"
 """The default for microphones that are metres apart, which no shipped network was trained on."""
 
-_MAP_CELLS = 161
-_VAGUE = 0.25
+# The cells along a side of the map, and half of that side as a share of what it must show.
+_MAP_CELLS, _MAP_HALF_SIDE = 161, 0.7
+# A position that is unsure by more than this share of its distance is little but a direction.
+_MAX_RELATIVE_ERROR = 0.25
+
+
+@dataclass(frozen=True)
+class PositionFrame:
+    """The position in the window centred on `time`, in seconds; otherwise as `PositionResult`."""
+
+    time: float
+    position: np.ndarray | None
+    covariance: np.ndarray | None
+    warnings: tuple[str, ...] = ()
+
+    @property
+    def uncertainty(self) -> np.ndarray | None:
+        """One standard deviation along x, y and z."""
+        return _deviations(self.covariance)
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"time_s": round(self.time, 6), **_to_dict(self)}
 
 
 @dataclass(frozen=True)
@@ -38,20 +58,31 @@ class PositionResult:
     warnings: tuple[str, ...] = ()
     map: np.ndarray | None = field(default=None, repr=False, compare=False)
     """`(rows, columns, 3)`: x, y and the score, in the level plane through the source."""
+    frames: tuple[PositionFrame, ...] | None = None
+    """None unless windows were asked for."""
 
     @property
     def uncertainty(self) -> np.ndarray | None:
         """One standard deviation along x, y and z."""
-        return None if self.covariance is None else np.sqrt(np.diag(self.covariance))
+        return _deviations(self.covariance)
 
     def to_dict(self) -> dict[str, Any]:
         """The result as `tdenet locate --json` prints it."""
-        return {
-            "position_m": rounded(self.position, 4),
-            "uncertainty_m": rounded(self.uncertainty, 4),
-            "covariance_m2": rounded(self.covariance, 8),
-            "warnings": list(self.warnings),
-        }
+        frames = {} if self.frames is None else {"frames": [f.to_dict() for f in self.frames]}
+        return _to_dict(self) | frames
+
+
+def _deviations(covariance: np.ndarray | None) -> np.ndarray | None:
+    return None if covariance is None else np.sqrt(np.diag(covariance))
+
+
+def _to_dict(found: PositionFrame | PositionResult) -> dict[str, Any]:
+    return {
+        "position_m": rounded(found.position, 4),
+        "uncertainty_m": rounded(found.uncertainty, 4),
+        "covariance_m2": rounded(found.covariance, 8),
+        "warnings": list(found.warnings),
+    }
 
 
 @torch.no_grad()
@@ -66,62 +97,106 @@ def locate_source(
     reach: float | None = None,
     channels: Sequence[int] | None = None,
     band: Band | None = None,
-    temperature_c: float = 20.0,
+    window: float | None = None,
+    hop: float | None = None,
+    temperature_c: float = ROOM_TEMPERATURE_C,
+    speed: float | None = None,
+    raw: str | None = None,
+    start: float | None = None,
+    end: float | None = None,
+    on_frame: Callable[[PositionFrame], None] | None = None,
     device: torch.device | str | None = None,
 ) -> PositionResult:
     """Find the position of one source near synchronised microphones.
 
     `dims` and `reach` are those of `PositionHead`, and the rest those of `estimate_direction`.
     """
-    positions = read_positions(mics, files_of(audio))
-    make_head = functools.partial(PositionHead, speed=speed_of_sound(temperature_c), reach=reach)
-    head, estimator = make_head(positions, dims=dims), load_estimator(method, face=face)
+    check_window(window, hop)
+    geometry = read_geometry(mics, files_of(audio))
+    estimator = load_estimator(method, face=face)
     device = device or device_of(audio, estimator)
-    with open_recording(audio, rate) as recording:
-        recording = recording.of_array(positions, channels)
-        scorer = PairScorer(estimator, head.to(device), recording.rate, band).to(device)
-        total, wiring = Total(scorer.gather), Wiring(scorer.search, estimator.highest_frequency())
-        for piece in checked_pieces(recording, head.max_delay):
-            total.add(wiring(piece.to(device)))
-    warnings, heard = wiring.warnings + total.warnings(), total.heard[0]
-    if heard.sum() <= (dims or 2) or not total.evidence:
-        return PositionResult(None, None, positions, (*warnings, "too few channels hold sound"))
-    scores = scorer.score(total.evidence, total.heard)
-    scores = DelayScores(scores.log_probs[0, heard[head.pairs].all(-1)], scores.step)
-    if stands_out(scores).sum() < 2:
-        return PositionResult(None, None, positions, (*warnings, "the channels share no sound"))
-    head = make_head(positions[heard.cpu().numpy()], dims=dims).to(device)
-    found: Position = head(scores)
-    warnings += _doubts(head, found)
-    picture = _map(head, scores, found)
-    return PositionResult(
-        found.point.numpy(), found.covariance.numpy(), positions, tuple(warnings), picture
+    locator = _Locator(
+        geometry.positions, speed_of_sound(temperature_c, speed), reach, dims, device
     )
+    with open_recording(audio, rate, raw=raw, start=start, end=end) as recording:
+        recording = recording.pick_microphones(geometry, channels)
+        scorer = PairScorer.for_array(estimator, locator.head, recording.rate, band).to(device)
+
+        def to_frames(windows: Observation) -> list[PositionFrame]:
+            heard = windows.status.heard
+            scores = scorer.score(windows.evidence, heard)
+            frames = []
+            for row, time in enumerate(windows.times):
+                found = locator.locate(scores, heard, row)
+                frames.append(PositionFrame(time, found.position, found.covariance, found.warnings))
+            return frames
+
+        total, warnings, frames = Pipeline(recording, scorer, to_frames, window, hop).run(on_frame)
+    heard = total.status.heard
+    result = locator.locate(scorer.score(total.evidence, heard), heard, 0, with_map=True)
+    return replace(result, warnings=(*warnings, *result.warnings), frames=frames)
 
 
-def _doubts(head: PositionHead, found: Position) -> list[str]:
-    doubts, distance = [], float((found.point - head.centre).norm())
-    if head.rank == 1:
-        doubts.append("the microphones are in a line, so the source may be anywhere around it")
-    elif head.rank < found.dims:
-        doubts.append("the microphones are in a plane, so the source may be on its other side")
-    if len(head.offsets) == found.dims + 1:
-        doubts.append("with so few microphones nothing checks the position, and a second may fit")
-    if (agreeing := int(found.agreeing.sum())) <= len(head.pairs) / 2:
-        doubts.append(
-            f"only {agreeing} of {len(head.pairs)} pairs agree; check the geometry and the band"
+class _Locator:
+    """The position head, for whichever of the microphones at `positions` hold sound."""
+
+    def __init__(
+        self,
+        positions: np.ndarray,
+        speed: float,
+        reach: float | None,
+        dims: int | None,
+        device: torch.device | str,
+    ) -> None:
+        self._positions, self._device, self._min_channels = positions, device, (dims or 2) + 1
+        self._make_head = functools.partial(PositionHead, speed=speed, reach=reach, dims=dims)
+        self.head = self._make_head(positions).to(device)
+
+    def locate(
+        self, scores: DelayScores, heard: Tensor, row: int, *, with_map: bool = False
+    ) -> PositionResult:
+        """From a `row` of `scores` `(clips, pairs, lags)` and of `heard` `(clips, channels)`."""
+        heard, head = heard[row], self.head
+        if heard.sum() < self._min_channels:
+            return PositionResult(None, None, self._positions, ("too few channels hold sound",))
+        scores = DelayScores(scores.log_probs[row, heard[head.pairs].all(-1)], scores.step)
+        if stands_out(scores).sum() < 2:
+            return PositionResult(None, None, self._positions, ("the channels share no sound",))
+        if not heard.all():
+            head = self._make_head(self._positions[heard.cpu().numpy()]).to(self._device)
+        found: Position = head(scores)
+        return PositionResult(
+            found.point.numpy(),
+            found.covariance.numpy(),
+            self._positions,
+            tuple(_warnings(head, found)),
+            _response_map(head, scores, found) if with_map else None,
         )
-    is_vague = float(found.covariance.trace().sqrt()) > _VAGUE * max(distance, head.aperture)
-    if is_vague or distance > head.reach:
-        doubts.append("the source is too far from the microphones for its distance to be told")
-    return doubts
 
 
-def _map(head: PositionHead, scores: DelayScores, found: Position) -> np.ndarray:
+def _warnings(head: PositionHead, found: Position) -> Iterator[str]:
+    if head.rank == 1:
+        yield "the microphones are in a line, so the source may be anywhere around it"
+    elif head.rank < found.dims:
+        yield "the microphones are in a plane, so the source may be on its other side"
+    if len(head.offsets) == found.dims + 1:
+        yield "with so few microphones nothing checks the position, and a second may fit"
+    agreeing = int(found.agreeing.sum())
+    if agreeing <= len(head.pairs) / 2:
+        yield f"only {agreeing} of {len(head.pairs)} pairs agree; check the geometry and the band"
+    distance = float((found.point - head.centre).norm())
+    error = float(found.covariance.trace().sqrt())
+    if error > _MAX_RELATIVE_ERROR * max(distance, head.aperture) or distance > head.reach:
+        yield "the source is too far from the microphones for its distance to be told"
+
+
+def _response_map(head: PositionHead, scores: DelayScores, found: Position) -> np.ndarray:
+    """`PositionResult.map`, over a square that holds the microphones and the source."""
     points = torch.cat([head.offsets.cpu() + head.centre, found.point[None]])[:, :2]
     low, high = points.aminmax(dim=0)
-    steps = 0.7 * max(float((high - low).max()), 0.1) * torch.linspace(-1, 1, _MAP_CELLS).double()
+    half_side = _MAP_HALF_SIDE * max(float((high - low).max()), 0.1)
+    steps = half_side * torch.linspace(-1, 1, _MAP_CELLS).double()
     plane = torch.cartesian_prod(steps, steps).flip(-1) + (low + high) / 2
     cells = torch.cat([plane, found.point[2].expand(len(plane), 1)], dim=1)
-    heights = head.response(scores, cells, float(steps[1] - steps[0])).cpu()
-    return torch.cat([plane, heights[:, None]], dim=1).view(_MAP_CELLS, _MAP_CELLS, 3).numpy()
+    response = head.response(scores, cells, float(steps[1] - steps[0])).cpu()
+    return torch.cat([plane, response[:, None]], dim=1).view(_MAP_CELLS, _MAP_CELLS, 3).numpy()

@@ -48,10 +48,10 @@ def test_the_joint_space_matches_a_direct_transcription_of_the_paper():
     )
     frames = fftconvolve(audio, taps[None], "same", axes=1)[:, 8 * 176 :][:, :256]
     lags, direct = np.arange(-255, 256), 0
-    for (i, j), baseline in zip(vss.coverage.pairs, vss.coverage.baselines.numpy(), strict=True):
+    for (i, j), baseline in zip(vss.array.pairs, vss.array.baselines.numpy(), strict=True):
         curve = np.correlate(frames[j], frames[i], "full") / (256 - np.abs(lags))
         delays, periods = (
-            vss.coverage.grid.points.numpy() @ baseline,
+            vss.array.grid.points.numpy() @ baseline,
             1 / vss.frequencies[band].numpy(),
         )
         direct += (

@@ -21,7 +21,7 @@ def numbers(frames):
 def test_windows_do_not_depend_on_the_blocks(length, hop, cuts):
     samples, framer = torch.arange(300.0)[None], Framer(length, hop)
     found = [framer.push(block) for block in samples.tensor_split(sorted(cuts), dim=1)]
-    found = torch.cat([windows for windows in found if windows is not None])
+    found = torch.cat(found)
     torch.testing.assert_close(found[:, 0], samples[0].unfold(0, length, hop))
 
 

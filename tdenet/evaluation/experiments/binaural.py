@@ -94,7 +94,7 @@ def loudest_stretches(root: StrPath, count: int, seed: int) -> list[Tensor]:
     rng, paths, stretches = np.random.default_rng(seed), find_audio(root), []
     for number in np.resize(rng.permutation(len(paths)), count):
         with open_recording(paths[number]) as recording:
-            sound = recording.start(RATE, _SEARCHED_S)
+            sound = recording.read_mono(RATE, _SEARCHED_S)
         if not sound.any():
             raise TdenetError(f"{paths[number]}: is silent")
         length = min(round(rng.uniform(*_SECONDS) * RATE), len(sound) - 1)

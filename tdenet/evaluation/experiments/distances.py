@@ -23,7 +23,9 @@ from tdenet.evaluation.metrics import Figures, check_trials
 from tdenet.heads.extremes import ExtremesHead
 from tdenet.io.atomic import StrPath
 from tdenet.io.progress import track
-from tdenet.tasks.devices.frames import FRAME_S, frame_scores
+from tdenet.pipeline.pairs import PairScorer
+from tdenet.scores import Search
+from tdenet.tasks.devices.delays import FRAME_S
 
 BASELINE = "gated GCC"
 _ROOM = (24.0, 20.0, 8.0)
@@ -130,5 +132,6 @@ def _distances(pair: Tensor, estimators: Sequence[Estimator]) -> Iterator[float]
     length = round(FRAME_S * RATE)
     frames = pair.unfold(-1, length, length // 2).transpose(0, 1)
     for estimator in estimators:
-        yield float(ExtremesHead()(frame_scores(estimator, frames, _MAX_DELAY)).distance)
+        scores = PairScorer(estimator, Search(RATE, _MAX_DELAY))(frames)
+        yield float(ExtremesHead()(scores).distance)
     yield gated_gcc_distance(pair, _MAX_DELAY)

@@ -60,7 +60,7 @@ class Queries:
                         f"the tracks are silent, or shorter than {seconds + _LEAD_S} s"
                     )
             with open_recording(self._rooms[rng.integers(len(self._rooms))]) as room:
-                response = room.pick([0], 1, "one is needed").start(RATE, 3).numpy()
+                response = room.pick([0], 1, "one is needed").read_mono(RATE, 3).numpy()
             heard = fftconvolve(cut[1], response)[_LEAD_S * RATE + np.abs(response).argmax() :][
                 :length
             ]

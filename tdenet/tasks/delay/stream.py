@@ -1,5 +1,8 @@
 """Delay estimation on audio that arrives block by block."""
 
+import math
+from collections.abc import Callable
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -7,17 +10,13 @@ from torch import Tensor
 from tdenet.errors import AudioError, TdenetError
 from tdenet.estimators.base import Estimator
 from tdenet.estimators.loading import DEFAULT_METHOD, Method, load_estimator
-from tdenet.io.audio import MAX_CHANNELS
+from tdenet.heads.tracker import Tracker
 from tdenet.io.faces import Face
-from tdenet.pipeline.accumulate import MIN_DURATION
-from tdenet.pipeline.delay_model import DelayModel
-from tdenet.scores import DEFAULT_MAX_DELAY, Decode, Search
+from tdenet.pipeline.delay_model import DelayModel, Estimates
+from tdenet.pipeline.recording import Recording, as_samples
+from tdenet.pipeline.run import Observation, Pipeline, check_window
+from tdenet.scores import DEFAULT_MAX_DELAY, Decode, DelayScores, Search, check_finite
 from tdenet.tasks.delay.results import DelayResult, Frame
-from tdenet.tasks.delay.whole import WholeRecording
-from tdenet.tasks.delay.windows import Windows
-
-MAX_WINDOW = 60.0
-MIN_HOP = 0.001
 
 
 class DelayStream:
@@ -57,58 +56,78 @@ class DelayStream:
         estimator = load_estimator(method, face=face)
         estimator.check_face()
         self._model = DelayModel(estimator, Search(rate, max_delay, band), decode).to(device)
-        self._follows_blocks = device is None and not isinstance(method, Estimator)
-        self._channels, self._samples = list(channels), 0
-        self._channel_count = 0
-        self._whole = WholeRecording(self._model)
-        self._windows = None
-        if window is not None:
-            length, stride = round(window * rate), round((hop or window) * rate)
-            self._windows = Windows(self._model, length, stride, track=track)
+        self._takes_audio_device = device is None and not isinstance(method, Estimator)
+        self._channels, self._window, self._hop = list(channels), window, hop
+        self._tracker = None
+        if track and window:
+            self._tracker = Tracker(round((hop or window) * rate) / rate)
+        self._pipeline: Pipeline[Frame] | None = None
+        self._input_channels: int | None = None
 
     @torch.no_grad()
     def push(self, block: Tensor | np.ndarray) -> list[Frame]:
         """Take the next `(channels, time)` samples, and return the frames that they complete."""
-        pair = self._pair(block)
-        self._samples += pair.shape[-1]
-        self._whole.push(pair)
-        return self._windows.push(pair) if self._windows else []
+        samples = as_samples(block, self._input_channels)
+        if self._pipeline is None:
+            numbers = tuple(range(len(samples)))
+            recording = Recording(None, self._model.search.rate, numbers, blocks=iter(()))
+            self._pipeline = self._make_pipeline(recording, samples)
+            self._input_channels = len(samples)
+        # Indexing makes a copy, which is needed since callers reuse their buffers.
+        return self._pipeline.push(samples[self._channels])
 
     @torch.no_grad()
     def result(self) -> DelayResult:
         """The delay of everything pushed so far. The stream keeps no frames, and can go on."""
-        if (seconds := self._samples / self._model.search.rate) < MIN_DURATION:
-            cause = f"is too short: {1000 * seconds:.1f} ms" if seconds else "is empty"
-            raise AudioError(f"{cause}, and a delay needs at least {1000 * MIN_DURATION:g} ms")
-        return self._whole.result()
+        if self._pipeline is None:
+            raise AudioError("the audio is empty: nothing has been pushed")
+        return self._to_result(*self._pipeline.total())
 
-    def _looks_transposed(self, channels: int, samples: int) -> bool:
-        """Audio drivers deliver `(time, channels)`, which would pass for many short channels."""
-        if self._samples:
-            return channels != self._channel_count
-        self._channel_count = channels
-        return channels >= 32 and 2 <= samples <= 8
+    @torch.no_grad()
+    def _run(
+        self, recording: Recording, audio: object, on_frame: Callable[[Frame], None] | None
+    ) -> DelayResult:
+        """The result, with its frames, for all of `recording`, which was opened from `audio`."""
+        return self._to_result(*self._make_pipeline(recording, audio).run(on_frame))
 
-    def _pair(self, block: Tensor | np.ndarray) -> Tensor:
-        """A checked copy of the chosen channels, since callers reuse their buffers."""
-        shape = tuple(np.shape(block))
-        if len(shape) == 1 or shape[:-1] == (1,):
-            raise AudioError("is mono, and a delay needs two channels")
-        if len(shape) != 2 or shape[0] > MAX_CHANNELS or self._looks_transposed(*shape):
-            raise AudioError(
-                f"must have the shape (channels, time), not {shape}; is it transposed?"
-            )
-        if max(self._channels) >= shape[0]:
-            raise AudioError(f"has channels 0 to {shape[0] - 1}, so no {max(self._channels)}")
-        if not isinstance(block, Tensor):
-            pair = torch.from_numpy(np.asarray(block)[self._channels].astype(np.float32))
-        else:
-            pair = block[self._channels].float()
-        if not pair.isfinite().all():
-            raise AudioError("holds NaN or infinite samples")
-        if self._follows_blocks and not self._samples:
-            self._model.to(pair.device)
-        return pair.to(self._model.device)
+    def _make_pipeline(self, recording: Recording, audio: object) -> Pipeline[Frame]:
+        if self._takes_audio_device and isinstance(audio, Tensor):
+            self._model.to(audio.device)
+        pair = recording.pick(self._channels, 2, "a delay needs two channels")
+        return Pipeline(pair, self._model.scorer, self._to_frames, self._window, self._hop)
+
+    def _decode(self, observed: Observation) -> Estimates:
+        estimates = self._model.decode(observed.evidence, observed.status.pairs)
+        check_finite(estimates.scores)
+        return estimates
+
+    def _to_frames(self, windows: Observation) -> list[Frame]:
+        estimates, frames = self._decode(windows), []
+        delays, confidences = estimates.delay.tolist(), estimates.confidence.tolist()
+        at_limit = estimates.at_limit.tolist()
+        for row, time in enumerate(windows.times):
+            delay = None if math.isnan(delays[row]) else delays[row]
+            confidence = confidences[row]
+            if self._tracker:
+                scores = DelayScores(estimates.scores.log_probs[row], estimates.scores.step)
+                delay, confidence = self._tracker.update(scores, confidence) or (delay, confidence)
+            frames.append(Frame(time, delay, confidence, at_limit[row]))
+        return frames
+
+    def _to_result(
+        self, total: Observation, warnings: list[str], frames: tuple[Frame, ...] | None = None
+    ) -> DelayResult:
+        estimates = self._decode(total)
+        if not total.status.pairs.heard:
+            return DelayResult(None, 0.0, False, tuple(warnings), frames)
+        limit = f"the search limit of ±{1000 * self._model.search.max_delay:g} ms"
+        at_limit = bool(estimates.at_limit)
+        if at_limit:
+            warnings.append(f"the peak is on {limit}; the true delay may lie beyond it")
+        if beyond := float(total.status.pairs.delay_beyond_search()):
+            warnings.append(f"a stronger peak lies at {1000 * beyond:.1f} ms, past {limit}")
+        delay, confidence = float(estimates.delay), float(estimates.confidence)
+        return DelayResult(delay, confidence, at_limit, tuple(warnings), frames)
 
 
 def check_options(
@@ -117,9 +136,6 @@ def check_options(
     """Refuse options that fit no recording."""
     if len(channels) != 2 or channels[0] == channels[1] or min(channels) < 0:
         raise TdenetError(f"channels must be two different numbers from 0 up, not {channels}")
-    if window is None and (hop is not None or track):
-        raise TdenetError("a hop or a tracker needs a window")
-    if window is not None and not MIN_DURATION <= window <= MAX_WINDOW:
-        raise TdenetError(f"the window must be {MIN_DURATION} to {MAX_WINDOW:g} s, not {window:g}")
-    if hop is not None and not MIN_HOP <= hop < float("inf"):
-        raise TdenetError(f"the hop must be at least {MIN_HOP} s, not {hop:g}")
+    if track and window is None:
+        raise TdenetError("a tracker needs a window")
+    check_window(window, hop)

@@ -1,7 +1,8 @@
-"""Lining up recordings that start minutes apart and drift: first roughly, then by their delays."""
+"""Lining up recordings that start minutes apart and drift: by their onsets, then their delays."""
 
+import itertools
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -10,14 +11,25 @@ from scipy.stats import siegelslopes
 from torch import Tensor
 
 from tdenet.ops.curves import peak
-from tdenet.tasks.devices.tapes import ONSET_RATE, Tape
+from tdenet.tasks.devices.audio import ONSET_RATE, DeviceAudio
 
 MAX_DRIFT = 2e-4
-_LEAST_OVERLAP_S = 2
-_SHARED_DEVIATIONS = 6.0
-_CHUNK_S, _LEAST_CHUNKS = 30, 6
-_JITTER_S, _PAUSE_S = 2e-5, 2.0
-_LASTING_SHARE = 0.1
+"""200 ppm, several times a quartz clock's error. A higher limit takes moving sources for drift."""
+
+# An overlap counts as at least this long, so that a few frames at the very ends cannot match.
+_MIN_OVERLAP_S = 2
+# Two recordings share sound if their best lag stands this many deviations above all that are more
+# than this many frames from it. Lower links strangers; higher loses short overlaps.
+_MIN_DEVIATIONS, _PEAK_FRAMES = 6.0, 10
+# The onsets give a drift if they have this many chunks. Over less, it is under a frame or two.
+_CHUNK_S, _MIN_CHUNKS = 30, 6
+_JITTER_S = 2e-5  # How far the delay of a source at rest scatters: a third of a sample.
+_MAX_PAUSE_S = 2.0  # After a longer gap, the same delay need not be the same source.
+# Distant frames set the drift if this share of their pairs agree, as when sources stay put.
+_MIN_AGREEING_SHARE = 0.1
+_MAX_SLOPES, _MAX_FRAME_PAIRS = 200, 20_000  # These bound the table of slopes by pairs of frames.
+
+_Time = TypeVar("_Time", float, Tensor)
 
 
 class Clock(NamedTuple):
@@ -26,44 +38,43 @@ class Clock(NamedTuple):
     offset: float = 0.0
     drift: float = 0.0
 
-    def show(self, time: float) -> float:
+    def to_device(self, time: _Time) -> _Time:
         return self.offset + (1 + self.drift) * time
 
-    def when(self, shown: float) -> float:
-        return (shown - self.offset) / (1 + self.drift)
+    def to_reference(self, time: float) -> float:
+        return (time - self.offset) / (1 + self.drift)
 
-    def then(self, other: "Clock") -> "Clock":
-        """The clock that is to this one as `other` is to the reference."""
-        return Clock(other.show(self.offset), (1 + self.drift) * (1 + other.drift) - 1)
+    def chain(self, other: "Clock") -> "Clock":
+        """The clock of a device that is `other` when this device is taken as the reference."""
+        return Clock(other.to_device(self.offset), (1 + self.drift) * (1 + other.drift) - 1)
 
     def inverse(self) -> "Clock":
-        return Clock(self.when(0), 1 / (1 + self.drift) - 1)
+        return Clock(self.to_reference(0), 1 / (1 + self.drift) - 1)
 
 
-def rough_clocks(tapes: Sequence[Tape]) -> dict[int, Clock]:
-    """Clocks, to about 20 ms, of the largest group of tapes that share sound, by tape number.
+def coarse_clocks(devices: Sequence[DeviceAudio]) -> dict[int, Clock]:
+    """Clocks, to about 20 ms, of the largest group of devices that share sound, by their number.
 
-    The first of them is the reference. Tapes that never overlap are linked through others.
+    The first of them is the reference. Devices that never overlap are linked through others.
     """
-    numbers = range(len(tapes))
-    matches = {
-        (a, b): _match(tapes[a].onsets, tapes[b].onsets) for a in numbers for b in numbers if a < b
-    }
-    matches |= {(b, a): (-lag, strength) for (a, b), (lag, strength) in matches.items()}
-    best: dict[int, Clock] = {}
-    for root in numbers:
-        clocks = {root: Clock()}
-        while root not in best and (
-            links := [
-                (s, a, b)
-                for (a, b), (_, s) in matches.items()
-                if a in clocks and b not in clocks and s > _SHARED_DEVIATIONS
-            ]
-        ):
-            _, a, b = max(links)
-            clocks[b] = clocks[a].then(_line(tapes[a].onsets, tapes[b].onsets, matches[a, b][0]))
-        best = max(best, clocks, key=len)
-    return dict(sorted(best.items()))
+    lags, links = {}, []
+    for a, b in itertools.combinations(range(len(devices)), 2):
+        lag, deviations = _best_lag(devices[a].onsets, devices[b].onsets)
+        lags[a, b], lags[b, a] = lag, -lag
+        if deviations > _MIN_DEVIATIONS:
+            links += [(deviations, a, b), (deviations, b, a)]
+    largest: dict[int, Clock] = {}
+    for root in range(len(devices)):
+        if root in largest:
+            continue
+        clocks = {root: Clock()}  # A maximum spanning tree grows from here, by Prim's algorithm.
+        while frontier := [(d, a, b) for d, a, b in links if a in clocks and b not in clocks]:
+            _, a, b = max(frontier)
+            clocks[b] = clocks[a].chain(
+                _fit_clock(devices[a].onsets, devices[b].onsets, lags[a, b])
+            )
+        largest = max(largest, clocks, key=len)
+    return dict(sorted(largest.items()))
 
 
 def _correlate(first: Tensor, second: Tensor) -> Tensor:
@@ -74,38 +85,33 @@ def _correlate(first: Tensor, second: Tensor) -> Tensor:
     return torch.fft.irfft(product.sum(0), size)[:length]
 
 
-def _match(first: Tensor, second: Tensor) -> tuple[float, float]:
+def _best_lag(first: Tensor, second: Tensor) -> tuple[float, float]:
     """The frames by which `second` is late, and how many deviations that stands above chance."""
     # Chance grows with the onsets that face each other, which heavy tails make vary with the lag.
     energy = _correlate(*(x.square().mean(0, keepdim=True) + 0.1 for x in (first, second)))
-    curve = _correlate(first, second) / energy.clamp(min=_LEAST_OVERLAP_S * ONSET_RATE).sqrt()
+    curve = _correlate(first, second) / energy.clamp(min=_MIN_OVERLAP_S * ONSET_RATE).sqrt()
     place = float(peak(curve))
-    others = curve[(torch.arange(len(curve)) - place).abs() > 10]
+    others = curve[(torch.arange(len(curve)) - place).abs() > _PEAK_FRAMES]
     return place + 1 - first.shape[-1], float(curve.max() / (others.std() + 1e-9))
 
 
-def _line(first: Tensor, second: Tensor, lag: float) -> Clock:
+def _fit_clock(first: Tensor, second: Tensor, lag: float) -> Clock:
     """The clock of `second` on that of `first`. Only a long overlap shows a drift in the onsets."""
     length, shift = _CHUNK_S * ONSET_RATE, round(lag)
     reach = 3 + round(MAX_DRIFT * min(first.shape[-1], second.shape[-1]))
-    starts = range(
-        max(reach - shift, 0),
-        min(first.shape[-1], second.shape[-1] - shift - reach) - length,
-        length,
-    )
-    if len(starts) < _LEAST_CHUNKS:
-        return Clock(lag / ONSET_RATE)
+    overlap_start = max(reach - shift, 0)
+    overlap_end = min(first.shape[-1], second.shape[-1] - shift - reach)
+    starts = range(overlap_start, overlap_end - length, length)
+    without_drift = Clock(lag / ONSET_RATE)
+    if len(starts) < _MIN_CHUNKS:
+        return without_drift
     lags = []
     for start in starts:
         around = second[:, start + shift - reach : start + shift + length + reach]
-        curve = _correlate(first[:, start : start + length], around)[
-            length - 1 : length + 2 * reach
-        ]
-        lags.append(float(peak(curve)) - reach + shift)
+        curve = _correlate(first[:, start : start + length], around)
+        lags.append(float(peak(curve[length - 1 : length + 2 * reach])) - reach + shift)
     slope, intercept = siegelslopes(lags, np.array(starts) + length / 2)
-    return (
-        Clock(intercept / ONSET_RATE, slope) if abs(slope) < MAX_DRIFT else Clock(lag / ONSET_RATE)
-    )
+    return Clock(intercept / ONSET_RATE, slope) if abs(slope) < MAX_DRIFT else without_drift
 
 
 def fine_drift(times: Tensor, delays: Tensor) -> tuple[float, float]:
@@ -114,7 +120,7 @@ def fine_drift(times: Tensor, delays: Tensor) -> tuple[float, float]:
     It is found between near frames. If sources keep their places for long, far frames sharpen it.
     """
     steps = times.diff()
-    is_steady = (delays.diff().abs() < MAX_DRIFT * steps + 2 * _JITTER_S) & (steps < _PAUSE_S)
+    is_steady = (delays.diff().abs() < MAX_DRIFT * steps + 2 * _JITTER_S) & (steps < _MAX_PAUSE_S)
     runs = torch.cat([is_steady.new_zeros(1), ~is_steady]).cumsum(0)[: len(times)]
     # The first and last frames of a sound hold it off their centres, which flattens the slope.
     is_inner = torch.zeros_like(times, dtype=torch.bool)
@@ -126,25 +132,27 @@ def fine_drift(times: Tensor, delays: Tensor) -> tuple[float, float]:
     drift, error = 0.0, MAX_DRIFT / 4
     if near.sum() >= 4:
         drift = float((changes / spans)[near].median())
-        for _ in range(3):
+        for _ in range(3):  # Iteratively reweighted least squares, by Geman and McClure.
             weights = near / (1 + ((changes - drift * spans) / _JITTER_S).square()) ** 2
             drift = float((weights * spans * changes).sum() / (weights * spans.square()).sum())
         # Each frame is in several of the pairs, so they count only as many as there are frames.
         error = _JITTER_S / float(spans[near].square().mean() * is_inner.sum()) ** 0.5
-    if len(spans) and (far := spans > max(float(spans.max()) / 2, _PAUSE_S)).any():
-        lasting, share = _most_agreed(spans[far], changes[far], drift, 4 * error)
-        if share > _LASTING_SHARE:
-            return lasting, min(error, _JITTER_S / float(spans.max()))
+    longest = float(spans.max()) if len(spans) else 0.0
+    far = spans > max(longest / 2, _MAX_PAUSE_S)
+    if far.any():
+        slope, share = _consensus_slope(spans[far], changes[far], drift, 4 * error)
+        if share > _MIN_AGREEING_SHARE:
+            return slope, min(error, _JITTER_S / longest)
     return drift, error
 
 
-def _most_agreed(
+def _consensus_slope(
     spans: Tensor, changes: Tensor, centre: float, reach: float
 ) -> tuple[float, float]:
     """The slope within `reach` of `centre` that most pairs of frames fit, and their share."""
-    step = max(_JITTER_S / float(spans.max()) / 2, reach / 200)
+    step = max(_JITTER_S / float(spans.max()) / 2, reach / _MAX_SLOPES)
     slopes = centre + torch.arange(-reach, reach + step, step, dtype=torch.float64)
-    every = max(len(spans) // 20_000, 1)
+    every = max(len(spans) // _MAX_FRAME_PAIRS, 1)
     misfits = (changes[::every] - slopes[:, None] * spans[::every]) / (2 * _JITTER_S)
     shares = (-misfits.square() / 2).clamp(min=-30).exp().mean(-1)
     return float(slopes[shares.argmax()]), float(shares.max())

@@ -3,8 +3,12 @@
 import torch
 from torch import Tensor
 
+# How far the delays around a triangle may be from adding up to zero: two samples, or 4 cm. More
+# lets chance peaks in; less loses real ones in noise.
 _CLOSURE_S = 1.2e-4
-_SAME_PLACE_S = 2e-4
+# Frames are of one source if this share of their arrivals agree to 7 cm, which lets a head move.
+_SAME_PLACE_S, _SAME_PLACE_SHARE = 2e-4, 0.75
+# A source that returns later is a new event, since the clocks have drifted meanwhile.
 _MAX_PAUSE_S = 8.0
 
 
@@ -13,17 +17,17 @@ def frame_arrivals(delays: Tensor) -> Tensor:
 
     Delays of one source add up to zero around each triangle of devices, and chance peaks do not.
     """
-    count, rows = delays.shape[-1], torch.arange(len(delays))
+    count = delays.shape[-1]
     arrivals = torch.where(torch.eye(count, dtype=torch.bool), 0.0, delays)  # From each device.
     best = torch.full_like(delays[:, 0], torch.nan)
-    support = torch.zeros(len(rows), dtype=torch.long)
+    support = torch.zeros(len(delays), dtype=torch.long)
     for origin in range(count):
         own = arrivals[:, origin]
         gaps = delays - (own[:, None] - own[..., None])
         closes = gaps.abs() < _CLOSURE_S
         agreeing = closes.sum(1)
         is_checked = agreeing > 1  # The pair with the origin closes by itself.
-        is_checked[:, origin] = is_checked.any(-1) & (agreeing > 1).sum(-1).gt(2)
+        is_checked[:, origin] = is_checked.sum(-1) > 2
         averaged = own + (gaps.nan_to_num() * closes).sum(1) / (agreeing + 1)
         score = (agreeing * is_checked).sum(-1) * is_checked[:, origin]
         best[score > support] = averaged.masked_fill(~is_checked, torch.nan)[score > support]
@@ -36,7 +40,8 @@ def merge_frames(arrivals: Tensor, times: Tensor) -> tuple[Tensor, Tensor]:
     events: list[list[int]] = []
     for frame in arrivals.isfinite().any(-1).nonzero()[:, 0].tolist():
         recent = (e for e in reversed(events) if times[frame] - times[e[-1]] < _MAX_PAUSE_S)
-        if event := next((e for e in recent if _is_same(arrivals[frame], arrivals[e[-1]])), None):
+        alike = (e for e in recent if _is_same_place(arrivals[frame], arrivals[e[-1]]))
+        if event := next(alike, None):
             arrivals[frame] -= (arrivals[frame] - arrivals[event[-1]]).nanmedian()
             event.append(frame)
         else:
@@ -49,7 +54,7 @@ def merge_frames(arrivals: Tensor, times: Tensor) -> tuple[Tensor, Tensor]:
     return (torch.stack(merged), torch.stack(centres)) if events else (arrivals[:0], times[:0])
 
 
-def _is_same(first: Tensor, second: Tensor) -> bool:
+def _is_same_place(first: Tensor, second: Tensor) -> bool:
     gaps = first - second
     near = (gaps - gaps.nanmedian()).abs() < _SAME_PLACE_S
-    return int(near.sum()) >= max(3, 0.75 * int(gaps.isfinite().sum()))
+    return int(near.sum()) >= max(3, _SAME_PLACE_SHARE * int(gaps.isfinite().sum()))

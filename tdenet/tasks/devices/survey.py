@@ -8,26 +8,27 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
-from tdenet.air import speed_of_sound
+from tdenet.air import ROOM_TEMPERATURE_C, speed_of_sound
 from tdenet.errors import AudioError, TdenetError
 from tdenet.estimators.loading import Method, load_estimator
 from tdenet.heads.layout import Layout, fit_layout, from_differences, layout_from_extremes
-from tdenet.io.atomic import StrPath
 from tdenet.io.progress import track
 from tdenet.ops.layout import distance_matrix
-from tdenet.pipeline.recording import open_recording
-from tdenet.tasks.devices.clocks import Clock, rough_clocks
+from tdenet.pipeline.recording import Audio, open_recording
+from tdenet.tasks.devices.audio import DeviceAudio
+from tdenet.tasks.devices.clocks import Clock, coarse_clocks
+from tdenet.tasks.devices.delays import PairDelays, measure_pairs
 from tdenet.tasks.devices.events import frame_arrivals, merge_frames
-from tdenet.tasks.devices.frames import PairDelays, measure_pairs
-from tdenet.tasks.devices.tapes import Tape
 from tdenet.tasks.direction.results import rounded
 from tdenet.tasks.position import WIDE_METHOD
 
+# The time taken grows with the square of the devices, and the frames with the distance in air.
 MAX_DEVICES, MAX_DISTANCE = 32, 100.0
-_CLOCK_ERROR_S, _LEAST_SPREAD = 0.02, 0.02
-_SURE, _USELESS = 0.04, 0.25  # Uncertainties, as shares of the layout's size.
+_COARSE_CLOCK_ERROR_S = 0.02  # One frame of the onsets.
+_MIN_SPREAD_M = 0.02  # A pair whose delays spread less than a sample has heard one source at most.
+# A layout whose uncertainty passes these shares of its size gets a warning, and is given up.
+_WARNING_SHARE, _USELESS_SHARE = 0.04, 0.25
 
 
 @dataclass(frozen=True)
@@ -48,6 +49,8 @@ class DevicesResult:
     uncertainty: float
     """The standard deviation of the least sure distance; infinite if they are lower bounds."""
     warnings: tuple[str, ...] = ()
+    raw: str | None = None
+    """How the files were read, if they have no header."""
 
     @property
     def distances(self) -> np.ndarray:
@@ -68,93 +71,128 @@ class DevicesResult:
 
 @torch.no_grad()
 def locate_devices(
-    recordings: Sequence[StrPath | Tensor | np.ndarray],
+    recordings: Sequence[Audio],
     rate: float | None = None,
     *,
     method: Method = WIDE_METHOD,
     dims: int = 2,
     max_distance: float = 15.0,
-    temperature_c: float = 20.0,
+    temperature_c: float = ROOM_TEMPERATURE_C,
+    speed: float | None = None,
+    raw: str | None = None,
+    start: float | None = None,
+    end: float | None = None,
     device: torch.device | str | None = None,
 ) -> DevicesResult:
     """Find the clocks and the positions of devices that recorded the same sounds, at rest.
 
     Args:
-        recordings: A file for each device, or samples. The first channel of each is used.
+        recordings: A file, a stream or samples for each device. The first channel of each is used.
         rate: The sample rate in hertz, for samples only.
         method: Any delay estimator, as for `estimate_delay`.
         dims: 2 for devices at about one height, or 3.
         max_distance: The most metres between two devices.
         temperature_c: Of the air.
+        speed: In place of a temperature, the speed of sound in metres a second.
+        raw: For files with no header, their `FORMAT:RATE:CHANNELS`, such as `s16le:16000:1`.
+        start: Begin at this second of each recording. The offsets stay those of the whole files.
+        end: Stop at this second of each.
         device: Where the estimator computes.
     """
     if isinstance(recordings, str) or not 2 <= len(recordings) <= MAX_DEVICES:
         raise TdenetError(f"give 2 to {MAX_DEVICES} recordings, one for each device")
     if dims not in (2, 3) or not 0 < max_distance <= MAX_DISTANCE:
         raise TdenetError(f"dims is 2 or 3, and the largest distance at most {MAX_DISTANCE:g} m")
-    speed, estimator = speed_of_sound(temperature_c), load_estimator(method).to(device)
+    speed, estimator = speed_of_sound(temperature_c, speed), load_estimator(method).to(device)
     estimator.check_face()
     with ExitStack() as stack:
-        tapes = []
-        for source in track(recordings, "Reading"):
-            with open_recording(source, rate) as recording:
-                tapes.append(Tape(recording, stack.enter_context(tempfile.TemporaryFile())))
-        names = [tape.name if rate is None else f"device {n}" for n, tape in enumerate(tapes)]
-        if len(clocks := rough_clocks(tapes)) < 2:
-            raise AudioError(f"{', '.join(names)}: no two of these share any sound")
-        # The rough offset follows one source, and another may be at the other end of the line.
-        max_delay = 2 * max_distance / speed + _CLOCK_ERROR_S
-        pairs = measure_pairs([tapes[n] for n in clocks], [*clocks.values()], estimator, max_delay)
-    layout, warnings = _solve(pairs, dims, speed, [names[n] for n in clocks])
+        devices = []
+        for audio in track(recordings, "Reading"):
+            with open_recording(audio, rate, raw=raw, start=start, end=end) as recording:
+                devices.append(
+                    DeviceAudio(recording, stack.enter_context(tempfile.TemporaryFile()))
+                )
+        names = [audio.path or f"device {number}" for number, audio in enumerate(devices)]
+        silent = [name for name, audio in zip(names, devices, strict=True) if not audio.is_heard]
+        clocks = coarse_clocks(devices)
+        if len(clocks) < 2:
+            why = f", since {silent[0]} is silent" if silent else ""
+            raise AudioError(f"{', '.join(names)}: no two of these share any sound{why}")
+        rows = list(clocks)
+        linked = [devices[row] for row in rows]
+        # The coarse offset follows one source, and another may be at the other end of the line.
+        max_delay = 2 * max_distance / speed + _COARSE_CLOCK_ERROR_S
+        pairs = measure_pairs(linked, [*clocks.values()], estimator, max_delay)
+    linked_names = [names[row] for row in rows]
+    layout, layout_warnings = _fit_devices(pairs, dims, speed, linked_names)
 
-    rows, first = [*clocks], None
-    positions, (offsets, drifts) = (
-        np.full((len(tapes), dims), np.nan),
-        np.full((2, len(tapes)), np.nan),
-    )
-    positions[rows], sources = _upright(layout)
-    for row, offset, drift in zip(
-        rows, layout.offsets.tolist(), layout.drifts.tolist(), strict=True
-    ):
-        rough, own = clocks[row], Clock(0, 1 / tapes[row].stretch - 1)
-        clock = Clock(rough.offset + offset, rough.drift + drift).then(own)
-        clock = (first := first or clock.inverse()).then(clock)
-        offsets[row], drifts[row] = clock.when(0), clock.drift
-    loners = [
-        f"{name} shares no sound with the rest" for n, name in enumerate(names) if n not in clocks
+    positions = np.full((len(devices), dims), np.nan)
+    positions[rows], sources = _in_device_frame(layout)
+    offsets, drifts = np.full((2, len(devices)), np.nan)
+    for row, clock in zip(rows, _file_clocks(linked, [*clocks.values()], layout), strict=True):
+        offsets[row], drifts[row] = clock.to_reference(0), clock.drift
+    warnings = [
+        f"{name} {'is silent, and ' if name in silent else ''}shares no sound with the rest"
+        for row, name in enumerate(names)
+        if row not in clocks
     ]
+    warnings += [*_channel_warnings(pairs, linked_names), *layout_warnings]
     return DevicesResult(
-        tuple(names), positions, offsets, drifts, sources, layout.uncertainty, (*loners, *warnings)
+        tuple(names), positions, offsets, drifts, sources, layout.uncertainty, tuple(warnings), raw
     )
 
 
-def _solve(
+def _file_clocks(devices: list[DeviceAudio], coarse: list[Clock], layout: Layout) -> list[Clock]:
+    """Each file's own time, with that of the first as the reference."""
+    clocks = []
+    corrections = zip(layout.offsets.tolist(), layout.drifts.tolist(), strict=True)
+    for audio, clock, (offset, drift) in zip(devices, coarse, corrections, strict=True):
+        refined = Clock(clock.offset + offset, clock.drift + drift)
+        excerpt_to_file = Clock(audio.start, 1 / audio.time_scale - 1)
+        clocks.append(refined.chain(excerpt_to_file))
+    first_to_reference = clocks[0].inverse()
+    return [first_to_reference.chain(clock) for clock in clocks]
+
+
+def _channel_warnings(pairs: PairDelays, names: list[str]) -> list[str]:
+    is_inverted = pairs.inverted.nanmean(-1) > 0.5
+    if len(names) == 2:  # Sound cannot tell which of two is the wrong way round.
+        is_inverted[0] = False
+    warnings = [
+        f"{names[row]} has inverted polarity, which is allowed for"
+        for row in is_inverted.nonzero()[:, 0].tolist()
+    ]
+    copies = (pairs.identical == 1).nonzero().tolist()
+    return warnings + [f"{names[a]} and {names[b]} are identical" for a, b in copies[:1]]
+
+
+def _fit_devices(
     pairs: PairDelays, dims: int, speed: float, names: list[str]
 ) -> tuple[Layout, list[str]]:
     weights = pairs.drift_errors**-2
     drifts = from_differences(pairs.drifts, weights / weights.nanmean())
-    arrivals, times = merge_frames(
-        frame_arrivals(pairs.delays) - drifts * pairs.times[:, None], pairs.times
-    )
-    if len(drifts) > dims + 1 and arrivals.isfinite().any(0).all():
+    arrivals = frame_arrivals(pairs.delays) - drifts * pairs.times[:, None]
+    arrivals, times = merge_frames(arrivals, pairs.times)
+    has_enough_devices = len(drifts) > dims + 1
+    if has_enough_devices and arrivals.isfinite().any(0).all():
         spread = 2 * pairs.drift_errors.nanmedian(0).values
         fitted = fit_layout(arrivals, dims, times=times, drift_spread=spread, speed=speed)
         share = fitted.uncertainty / float(distance_matrix(fitted.positions).max())
-        if share < _USELESS:
-            doubt = f"the sources pin the layout down only to about {fitted.uncertainty:.2f} m"
-            return fitted._replace(drifts=fitted.drifts + drifts), [doubt] * (share > _SURE)
+        if share < _USELESS_SHARE:
+            warning = f"the sources pin the layout down only to about {fitted.uncertainty:.2f} m"
+            warnings = [warning] if share > _WARNING_SHARE else []
+            return fitted._replace(drifts=fitted.drifts + drifts), warnings
 
     # A short recording cannot tell a small drift from none.
     drifts = drifts * (drifts.abs() > 2 * pairs.drift_errors.nanmedian(0).values)
     layout = layout_from_extremes(pairs.least, pairs.most, dims, speed)._replace(drifts=drifts)
-    cause = (
-        f"{len(drifts)} devices are too few to" if len(drifts) <= dims + 1 else "the sources do not"
-    )
+    cause = "the sources do not" if has_enough_devices else f"{len(drifts)} devices are too few to"
     warnings = [
         f"{cause} pin the layout down: each distance is a lower bound, which is exact only if "
         "there was a source at both ends of the pair's line"
     ]
-    unmeasured = (~(speed * (pairs.most - pairs.least) > _LEAST_SPREAD)).triu(1).nonzero().tolist()
+    is_measured = speed * (pairs.most - pairs.least) > _MIN_SPREAD_M
+    unmeasured = (~is_measured).triu(1).nonzero().tolist()
     if unmeasured:
         warnings.append(
             f"no distance was measured for {len(unmeasured)} of the pairs, such as "
@@ -164,7 +202,7 @@ def _solve(
     return layout, warnings
 
 
-def _upright(layout: Layout) -> tuple[np.ndarray, np.ndarray]:
+def _in_device_frame(layout: Layout) -> tuple[np.ndarray, np.ndarray]:
     """The devices and the sources in the frame that the first devices span."""
     origin, dims = layout.positions[0], layout.positions.shape[1]
     spanning = torch.cat([layout.positions[1:] - origin, torch.eye(dims)])[:dims]

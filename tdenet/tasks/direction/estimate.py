@@ -1,57 +1,29 @@
 """The one call from a recording to the directions of its sources."""
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
-from torch import Tensor, nn
 
-from tdenet.air import speed_of_sound
+from tdenet.air import ROOM_TEMPERATURE_C, speed_of_sound
 from tdenet.binaural import HrtfLocalizer, HrtfSet
 from tdenet.errors import TdenetError
-from tdenet.estimators.base import Estimator, Evidence
 from tdenet.estimators.loading import DEFAULT_METHOD, Method, load_estimator
 from tdenet.heads.direction import DirectionHead
-from tdenet.heads.sphere import Directions
 from tdenet.io.atomic import StrPath
 from tdenet.io.faces import Face
-from tdenet.io.geometry import Mics, read_positions
+from tdenet.io.geometry import Mics, read_geometry
 from tdenet.ops.correlation import Band
-from tdenet.pipeline.pairs import PairScorer
-from tdenet.pipeline.recording import Audio, device_of, files_of, open_recording
-from tdenet.tasks.delay.stream import check_options
-from tdenet.tasks.direction.following import follow
-from tdenet.tasks.direction.results import DirectionResult
+from tdenet.pipeline.pairs import device_of
+from tdenet.pipeline.recording import Audio, files_of, open_recording
+from tdenet.pipeline.run import Pipeline, check_window
+from tdenet.tasks.direction.results import DirectionFrame, DirectionResult
+from tdenet.tasks.direction.sources import ArrayLocalizer, SourceFinder
 
 MAX_SOURCES = 16
-_USUAL_APERTURE = 3.0
-
-
-class ArrayLocalizer(nn.Module):
-    """An estimator on every pair of an array, and the direction head."""
-
-    def __init__(
-        self, estimator: Estimator, head: DirectionHead, rate: float, band: Band | None = None
-    ) -> None:
-        super().__init__()
-        self.scorer, self.head, self.grid = PairScorer(estimator, head, rate, band), head, head.grid
-        self.gather, self.search = self.scorer.gather, self.scorer.search
-        self.highest_frequency = estimator.highest_frequency()
-        self.ambiguities = head.ambiguities
-        if head.aperture > _USUAL_APERTURE:
-            self.ambiguities.append(
-                f"the array is {head.aperture:.0f} m across, so a source must be very far; are its "
-                "coordinates in metres?"
-            )
-        self.resolves = head.resolves
-
-    def conclude(self, evidence: Evidence, heard: Tensor, sources: int) -> Directions:
-        directions: Directions = self.head(self.scorer.score(evidence, heard), sources)
-        return directions
-
-    def forward(self, audio: Tensor, sources: int = 1) -> Directions:
-        """The directions in each of `(batch, microphones, time)`."""
-        return self.conclude(self.gather(audio), audio.any(-1), sources)
 
 
 @torch.no_grad()
@@ -69,13 +41,19 @@ def estimate_direction(
     elevation_deg: float | None = None,
     channels: Sequence[int] | None = None,
     band: Band | None = None,
-    temperature_c: float = 20.0,
+    temperature_c: float = ROOM_TEMPERATURE_C,
+    speed: float | None = None,
+    raw: str | None = None,
+    start: float | None = None,
+    end: float | None = None,
+    on_frame: Callable[[DirectionFrame], None] | None = None,
     device: torch.device | str | None = None,
 ) -> DirectionResult:
     """Find where distant sources are, as seen from the centre of the microphones.
 
     Args:
-        audio: A multichannel file, a file for each microphone, or samples `(channels, time)`.
+        audio: A multichannel file or stream, a file for each microphone, or samples
+            `(channels, time)`.
         rate: The sample rate in hertz, for samples only.
         mics: A geometry file, a preset, or positions `(microphones, 3)` in metres.
         hrtf: In place of `mics`, the head that wears the two: a SOFA file, or `kemar`.
@@ -89,40 +67,82 @@ def estimate_direction(
         channels: The channel of each microphone, if those are not all of them in order.
         band: Use only these frequencies, as `(low, high)` in hertz.
         temperature_c: Of the air.
+        speed: In place of a temperature, the speed of sound in metres a second.
+        raw: For files with no header, their `FORMAT:RATE:CHANNELS`, such as `s16le:16000:4`.
+        start: Begin at this second. Times in the result stay those of the whole input.
+        end: Stop at this second.
+        on_frame: Called with each frame as soon as it is known.
         device: Where to compute; by default, where the estimator or the samples are.
     """
     check_search(mics, hrtf, face, sources, window, hop)
-    with open_recording(audio, rate) as recording:
+    if hrtf is not None and speed is not None:
+        raise TdenetError("an HRTF holds the delays that were measured, so it takes no speed")
+    with open_recording(audio, rate, raw=raw, start=start, end=end) as recording:
         localizer: ArrayLocalizer | HrtfLocalizer
         if mics is not None:
-            positions = read_positions(mics, files_of(audio))
-            recording = recording.of_array(positions, channels)
-            head = DirectionHead(
-                positions, speed=speed_of_sound(temperature_c), elevation_deg=elevation_deg
-            )
+            geometry = read_geometry(mics, files_of(audio))
+            recording = recording.pick_microphones(geometry, channels)
             estimator = load_estimator(method or DEFAULT_METHOD, face=face)
             device = device or device_of(audio, estimator)
-            localizer = ArrayLocalizer(estimator, head, recording.rate, band)
+            positions = tuple(map(tuple, geometry.positions))
+            speed = speed_of_sound(temperature_c, speed)
+            head = _direction_head(positions, speed, elevation_deg, device)
+            localizer = ArrayLocalizer(estimator, head, recording.rate, band).to(device)
         elif hrtf is not None:
             recording = recording.pick(channels, 2, "a head has 2 ears")
-            options: dict[str, Any] = {
-                "elevation_deg": elevation_deg,
-                "band": band,
-                "cost": str(method or "normalised"),
-            }
-            localizer = HrtfLocalizer(
-                hrtf if isinstance(hrtf, HrtfSet) else HrtfSet(hrtf), recording.rate, **options
+            localizer = _hrtf_localizer(
+                hrtf if isinstance(hrtf, HrtfSet) else _hrtf_set(hrtf, _file_version(hrtf)),
+                recording.rate,
+                device or (audio.device if isinstance(audio, torch.Tensor) else "cpu"),
+                cost=str(method or "normalised"),
+                elevation_deg=elevation_deg,
+                band=tuple(band) if band else None,
             )
-            device = device or device_of(audio, localizer)
-        return follow(localizer.to(device), recording, sources, window, hop)
+        finder = SourceFinder(localizer, sources)
+        pipeline = Pipeline(recording, finder, finder.to_frames, window, hop)
+        return finder.to_result(*pipeline.run(on_frame))
 
 
 def check_search(
     mics: object, hrtf: object, face: object, sources: int, window: float | None, hop: float | None
 ) -> None:
     """Refuse options that fit no recording."""
-    check_options(window, hop, (0, 1), track=False)
+    check_window(window, hop)
     if not 1 <= sources <= MAX_SOURCES:
         raise TdenetError(f"the number of sources must be 1 to {MAX_SOURCES}, not {sources}")
     if (mics is None) == (hrtf is None) or (hrtf is not None and face is not None):
         raise TdenetError("give either the microphones (--mics), or a head (--hrtf) and no face")
+
+
+# A grid or a table takes longer to build than a short file to search, so the last one is kept.
+
+
+@functools.lru_cache(maxsize=1)
+def _direction_head(
+    positions: tuple[tuple[float, ...], ...],
+    speed: float,
+    elevation_deg: float | None,
+    device: torch.device | str,
+) -> DirectionHead:
+    return DirectionHead(np.array(positions), speed=speed, elevation_deg=elevation_deg).to(device)
+
+
+@functools.lru_cache(maxsize=1)
+def _hrtf_localizer(
+    hrtf: HrtfSet, rate: float, device: torch.device | str, **options: Any
+) -> HrtfLocalizer:
+    return HrtfLocalizer(hrtf, rate, **options).to(device)
+
+
+@functools.lru_cache(maxsize=1)
+def _hrtf_set(hrtf: StrPath, _version: object) -> HrtfSet:
+    return HrtfSet(hrtf)
+
+
+def _file_version(path: StrPath) -> tuple[int, ...] | None:
+    """What changes when the file does. The name of a bundled HRTF has none."""
+    try:
+        status = Path(path).stat()
+    except OSError:
+        return None
+    return status.st_ino, status.st_size, status.st_mtime_ns
