@@ -17,12 +17,20 @@ from tdenet.ops.curves import peak
 from tdenet.ops.filters import convolve
 from tdenet.ops.panning import Panner
 
-_LEAD_S, _MAX_LENGTH_S = 0.001, 0.025
-_ONSET = 0.1
+# What is kept before the onset: room for the ringing of a band-limited pulse.
+_LEAD_S = 0.001
+# A head and torso ring for a few milliseconds. What comes much later is the room, and costs time.
+_MAX_LENGTH_S = 0.025
+# The onset is where the envelope first reaches this share of its peak, 20 dB down: above the noise
+# of a measurement, and early on the rise.
+_ONSET_SHARE = 0.1
+# Neighbouring responses are aligned on a correlation this much finer than their samples, on which
+# a parabola fits the peak well.
+_ALIGNMENT_OVERSAMPLE = 4
 
 
 class HrtfSet:
-    """The head of a SOFA file, or the bundled MIT KEMAR.
+    """The head-related transfer functions of a SOFA file, or those of the bundled MIT KEMAR.
 
     The silence before the earliest response is cut to 1 ms, and each response to 25 ms.
     """
@@ -31,9 +39,11 @@ class HrtfSet:
         measured = read_sofa(hrtf)
         self.name, self.rate, self.directions = str(hrtf), measured.rate, measured.directions
         envelope = np.abs(measured.responses).max((0, 1))
-        start = max(int(np.argmax(envelope > _ONSET * envelope.max()) - _LEAD_S * self.rate), 0)
+        onset = np.argmax(envelope > _ONSET_SHARE * envelope.max())
+        start = max(int(onset - _LEAD_S * self.rate), 0)
         responses = measured.responses[..., start : start + round(_MAX_LENGTH_S * self.rate)]
-        self._responses = (responses / np.sqrt(np.square(responses).sum(-1).mean())).astype("f4")
+        mean_energy = np.square(responses).sum(-1).mean()
+        self._responses = (responses / np.sqrt(mean_energy)).astype(np.float32)
         self._delays = measured.delays - measured.delays.min()
         if self._delays.any():  # A fractional delay rings before it arrives.
             self._delays = self._delays + _LEAD_S
@@ -52,13 +62,15 @@ class HrtfSet:
         return spectra
 
     def response(self, direction: np.ndarray, rate: float) -> np.ndarray:
-        """`(2, taps)` for a unit vector. Between measurements, the nearest are mixed in step."""
+        """`(2, taps)` for a unit vector. The nearest measurements are aligned and mixed."""
         size, table = self._table(rate)
         rows, shares = self._panner(direction)
         spectra, omega = table[rows], 2 * np.pi * fft.rfftfreq(size)
         # Responses that arrive at different times would cancel at some frequencies.
-        curves = fft.fftshift(fft.irfft(spectra * spectra[shares.argmax()].conj(), 4 * size), -1)
-        lags = (peak(torch.from_numpy(curves)).numpy() - 2 * size) / 4
+        cross = spectra * spectra[shares.argmax()].conj()
+        fine_size = _ALIGNMENT_OVERSAMPLE * size
+        correlations = torch.from_numpy(fft.fftshift(fft.irfft(cross, fine_size), -1))
+        lags = (peak(correlations).numpy() - fine_size // 2) / _ALIGNMENT_OVERSAMPLE
         aligned = spectra * np.exp(1j * omega * (lags - shares @ lags)[..., None])
         return fft.irfft(np.tensordot(shares, aligned, 1), size).astype(np.float32)
 
@@ -67,6 +79,7 @@ class HrtfSet:
         return Panner(self.directions)
 
     def _table(self, rate: float) -> tuple[int, np.ndarray]:
+        """An FFT size that holds the responses at `rate`, and their spectra at its bins."""
         if rate not in self._tables:
             size = fft.next_fast_len(math.ceil((self.duration + _LEAD_S) * rate), real=True)
             self._tables[rate] = size, self.spectra(fft.rfftfreq(size, 1 / rate))
@@ -89,7 +102,6 @@ def render_binaural(
     if not sound.ndim or not sound.numel():
         raise AudioError("the sound must have the shape (..., time), and some samples")
     direction = unit_vectors(*torch.tensor([azimuth_deg, elevation_deg], dtype=torch.float64))
-    response = (hrtf if isinstance(hrtf, HrtfSet) else HrtfSet(hrtf)).response(
-        direction.numpy(), rate
-    )
+    hrtfs = hrtf if isinstance(hrtf, HrtfSet) else HrtfSet(hrtf)
+    response = hrtfs.response(direction.numpy(), rate)
     return convolve(sound[..., None, :], torch.from_numpy(response).to(sound))

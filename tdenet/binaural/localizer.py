@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from tdenet.binaural.hrtf import HrtfSet
-from tdenet.binaural.timbre import Timbre
+from tdenet.binaural.spectral_cues import SpectralCues
 from tdenet.errors import TdenetError
 from tdenet.estimators.base import Evidence
 from tdenet.heads.sphere import Directions, Grid
@@ -23,15 +23,44 @@ from tdenet.settings import unknown
 
 Cost = Literal["normalised", "cross-channel", "inverse"]
 
-_FRAME_S, _MAX_DELAY = 0.046, 1e-3
-_OVERLAP = 4.0  # Neighbouring frames and bins repeat each other about this often.
-_CHANCE_DEVIATIONS = 4.5
-_REGULARISATION = 1e-2  # Of the mean power of the responses.
-_NOISE_QUANTILE, _SURE, _SATURATION = 0.3, 6.0, 100.0
-_SHARPNESS = 0.1
-_NUDGES_S, _NUDGE_NATS = (0, -8e-6, 8e-6, -16e-6, 16e-6, -24e-6, 24e-6), 3.0
+# 2,048 samples at 44.1 kHz. A product of spectra stands for the paper's convolution only if the
+# frame is much longer than the responses; a longer one gives a short sound too few frames.
+_FRAME_S = 0.046
+_MAX_DELAY_S = 1e-3  # The delay between two human ears stays under 0.8 ms.
+# Entries of the table of costs: half a gigabyte in float32.
 _MAX_TABLE = 1 << 27
-_TINY = 1e-20
+# The inverse filters' floor, as a share of the responses' mean power: −20 dB. Without it, a notch
+# would amplify noise without bound.
+_REGULARISATION = 1e-2
+
+# Most bins of speech or music hold noise alone, so this quantile of all bins, doubled, is near the
+# mean power of the noise.
+_NOISE_QUANTILE = 0.3
+# A bin has half its weight at this ratio to the noise (8 dB), which noise alone seldom reaches.
+_HALF_WEIGHT_SNR = 6.0
+# Above this ratio (20 dB), a bin counts no more: what limits it is the fit of the head, not noise.
+_SATURATION_SNR = 100.0
+
+# Errors of the interaural time difference (ITD) that are forgiven. Directions 5° apart differ by up
+# to 45 µs, so these reach halfway to the next.
+_ITD_SHIFTS_S = (0, -8e-6, 8e-6, -16e-6, 16e-6, -24e-6, 24e-6)
+# A shift costs this much, so that a direction that fits without one is preferred.
+_ITD_SHIFT_NATS = 3.0
+# Nats for each deviation of chance by which a cost exceeds the least. It is far under 1, since
+# neither bins nor frames are independent.
+_SHARPNESS = 0.1
+# Even a perfect fit is taken to leave this share of the mean cost, so that the map stays finite.
+_MIN_RESIDUAL_SHARE = 1e-4
+# Neighbouring frames and bins repeat each other about this often.
+_REDUNDANCY = 4.0
+# The confidence is halved where the ears' coherence stands this many deviations above zero. The
+# best of hundreds of directions reaches about 3 by chance.
+_CHANCE_DEVIATIONS = 4.5
+
+# The ring of an elevation is the nearest that was measured, give or take rounding. It may be half
+# of a coarse set's spacing of 15° away.
+_RING_WIDTH_DEG, _MAX_RING_OFFSET_DEG = 0.5, 7.5
+_TINY = 1e-20  # Keeps silence from dividing by zero.
 
 
 class HrtfLocalizer(nn.Module):
@@ -42,14 +71,16 @@ class HrtfLocalizer(nn.Module):
         inverse: Equation 1, with each inverse regularised.
         normalised: Equation 2 over `|H_left|² + |H_right|²` at each frequency, which makes noise
             cost all directions the same. Bins count by how far they stand above the noise, and
-            the timbre decides what the two ears cannot.
+            the pinna's spectral cues decide what the two ears cannot.
     """
 
     highest_frequency = math.inf
     table: Tensor
     mask: Tensor
-    turns: Tensor
-    phases: Tensor
+    shift_phases: Tensor
+    """`(shifts, bins)`: the angle by which each shift of the ITD turns each bin."""
+    interaural_phases: Tensor
+    """`(directions, bins)`, as complex numbers of unit size."""
 
     def __init__(
         self,
@@ -63,7 +94,7 @@ class HrtfLocalizer(nn.Module):
         super().__init__()
         if cost not in get_args(Cost):
             raise TdenetError(unknown("cost", cost, get_args(Cost)))
-        self.search = Search(rate, _MAX_DELAY, band)
+        self.search = Search(rate, _MAX_DELAY_S, band)
         self.cost, self._size = cost, 1 << round(math.log2(_FRAME_S * rate))
         rows = _at_elevation(head, elevation_deg)
         frequencies = np.arange(self._size // 2) * rate / self._size
@@ -71,23 +102,21 @@ class HrtfLocalizer(nn.Module):
         if 4 * len(rows) * len(frequencies) > _MAX_TABLE:
             raise TdenetError(f"{head.name}: has too many directions to search; give an elevation")
         self.grid = Grid(torch.from_numpy(head.directions[rows]).float())
-        self.resolves = (
-            True,
-            elevation_deg is not None or bool(np.ptp(head.directions[:, 2]) > 1e-3),
-        )
+        has_elevations = bool(np.ptp(head.directions[:, 2]) > 1e-3)
+        self.resolves = True, elevation_deg is not None or has_elevations
         self.ambiguities: list[str] = []
 
         spectra = torch.from_numpy(head.spectra(frequencies, rows))
         mask = band_mask(self._size // 2, rate, band, spectra.real)[: len(frequencies)]
         self.register_buffer("mask", mask, persistent=False)
-        self.register_buffer("table", _table(spectra[:, 0], spectra[:, 1], cost), persistent=False)
-        self.register_buffer(
-            "phases", (spectra[:, 0] * spectra[:, 1].conj()).sgn(), persistent=False
-        )
-        nudges = _NUDGES_S if cost == "normalised" else _NUDGES_S[:1]
-        turns = torch.from_numpy(2 * np.pi * np.outer(nudges, frequencies)).float()
-        self.register_buffer("turns", turns, persistent=False)
-        self.timbre = Timbre(spectra.abs().square().sum(1), torch.from_numpy(frequencies), mask)
+        left, right = spectra.unbind(1)
+        self.register_buffer("table", _cost_table(left, right, cost), persistent=False)
+        self.register_buffer("interaural_phases", (left * right.conj()).sgn(), persistent=False)
+        shifts = _ITD_SHIFTS_S if cost == "normalised" else _ITD_SHIFTS_S[:1]
+        shift_phases = torch.from_numpy(2 * np.pi * np.outer(shifts, frequencies)).float()
+        self.register_buffer("shift_phases", shift_phases, persistent=False)
+        gains = spectra.abs().square().sum(1)
+        self.spectral_cues = SpectralCues(gains, torch.from_numpy(frequencies), mask)
 
     def gather(self, audio: Tensor) -> Evidence:
         """Sums over the frames of `(batch, 2, time)`, whose two ears must keep their levels."""
@@ -95,15 +124,14 @@ class HrtfLocalizer(nn.Module):
         audio = audio - audio.mean(-1, keepdim=True)
         audio = audio * audio.square().mean((1, 2), keepdim=True).clamp(min=_TINY).rsqrt()
         spectra = stft(audio, self._size, self._size // 4).map(lambda x: x[..., : len(self.mask)])
-        (left, right), cross = spectra.power().unbind(1), spectra.cross()
-        power, weight = left + right, self.mask
-        quiet = power[:, ::2].flatten(1)
-        noise = quiet.kthvalue(max(round(_NOISE_QUANTILE * quiet.shape[1]), 1)).values
-        noise = 2 * noise.clamp(min=1e-9).view(-1, 1, 1)
+        left, right = spectra.power().unbind(1)
+        cross, power = spectra.cross(), left + right
+        noise = _noise_power(power)
+        weight = self.mask
         if self.cost == "normalised":
-            # A loud bin counts no more than a clear one: what limits it is the head, not noise.
             snr = power / noise
-            weight = weight * snr**3 / (snr**3 + _SURE**3) / (noise + power / _SATURATION)
+            weight = weight * snr**3 / (snr**3 + _HALF_WEIGHT_SNR**3)
+            weight = weight / (noise + power / _SATURATION_SNR)
         sums = torch.cat([(weight * part).sum(1) for part in (left, right, *cross)], dim=-1)
         frames = torch.full_like(sums[:, :1], power.shape[1])
         squares = (weight * power).square().sum((1, 2))[:, None]
@@ -113,64 +141,82 @@ class HrtfLocalizer(nn.Module):
         """`(batch, directions)`: the cost of each direction of `grid.points`."""
         return self.gather(audio)[0] @ self.table
 
-    def _nudged(self, sums: Tensor) -> Tensor:
-        """Costs `(batch, nudges, directions)`, with the ears' delay a little off as well.
+    def _shifted_costs(self, sums: Tensor) -> Tensor:
+        """Costs `(batch, shifts, directions)`, with the ears' delay a little off as well.
 
         Between two measured directions, the treble fits the phase of neither, and would lead to
         some far direction that happens to have the right delay.
         """
         bins = len(self.mask)
         powers, real, imag = sums[:, None].split([2 * bins, bins, bins], dim=-1)
-        cosines, sines = self.turns.cos(), self.turns.sin()
+        cosines, sines = self.shift_phases.cos(), self.shift_phases.sin()
         cross = torch.cat([real * cosines - imag * sines, imag * cosines + real * sines], dim=-1)
         return powers @ self.table[: 2 * bins] + cross @ self.table[2 * bins :]
 
     def conclude(self, evidence: Evidence, heard: Tensor, sources: int) -> Directions:
         sums, squares, power, noise, frames = evidence
-        costs = self._nudged(sums).clamp(min=0)
+        costs = self._shifted_costs(sums).clamp(min=0)
         least, mean = costs.amin((1, 2), keepdim=True), costs.mean((1, 2), keepdim=True)
         # What the best direction leaves unexplained says how large a difference is only chance.
-        spread = (least + 1e-4 * mean + _TINY) / (self.mask.sum() * frames.sqrt())[..., None]
-        price = _NUDGE_NATS * (torch.arange(costs.shape[1], device=costs.device) > 0)[:, None]
-        logits = (_SHARPNESS * (least - costs) / spread - price).amax(1)
+        residual = least + _MIN_RESIDUAL_SHARE * mean + _TINY
+        deviation = residual / (self.mask.sum() * frames.sqrt())[..., None]
+        is_shifted = torch.arange(costs.shape[1], device=costs.device) > 0
+        penalty = _ITD_SHIFT_NATS * is_shifted[:, None]
+        logits = (_SHARPNESS * (least - costs) / deviation - penalty).amax(1)
         if self.cost == "normalised":
-            logits = logits + self.timbre(power, noise)
-        places, exists = self.grid.peaks(logits, sources)
-        found = self.grid.with_confidence(self.grid.points[places], exists, logits.log_softmax(-1))
-        # Some direction fits best even if the ears share nothing, but then only by chance.
+            logits = logits + self.spectral_cues(power, noise)
+        cells, exists = self.grid.peaks(logits, sources)
+        found = self.grid.with_confidence(self.grid.points[cells], exists, logits.log_softmax(-1))
+        presence = self._presence(sums, squares, cells[:, 0])
+        return found._replace(confidence=found.confidence * presence)
+
+    def _presence(self, sums: Tensor, squares: Tensor, cells: Tensor) -> Tensor:
+        """`(batch, 1)`, from 0 to 1: whether the ears share a sound from the directions `cells`.
+
+        Some direction fits best even if they share nothing, but then only by chance.
+        """
         *_, real, imag = sums.split(len(self.mask), dim=-1)
-        shared = (torch.complex(real, imag) * self.phases[places[:, 0]]).real.sum(-1, keepdim=True)
-        deviations = 2 * shared / (_OVERLAP * squares / 2 + _TINY).sqrt()
-        return found._replace(
-            confidence=found.confidence * (2 * (deviations - _CHANCE_DEVIATIONS)).sigmoid()
-        )
+        aligned = torch.complex(real, imag) * self.interaural_phases[cells]
+        coherent_power = aligned.real.sum(-1, keepdim=True)
+        deviations = 2 * coherent_power / (_REDUNDANCY * squares / 2 + _TINY).sqrt()
+        return (2 * (deviations - _CHANCE_DEVIATIONS)).sigmoid()
 
     def forward(self, audio: Tensor, sources: int = 1) -> Directions:
         """The directions in each of `(batch, 2, time)`, the left ear first."""
         return self.conclude(self.gather(audio), audio.any(-1), sources)
 
 
+def _noise_power(power: Tensor) -> Tensor:
+    """`(batch, 1, 1)` from `(batch, frames, bins)`. Frames overlap, so every other one will do."""
+    values = power[:, ::2].flatten(1)
+    rank = max(round(_NOISE_QUANTILE * values.shape[1]), 1)
+    return 2 * values.kthvalue(rank).values.clamp(min=1e-9).view(-1, 1, 1)
+
+
 def _at_elevation(head: HrtfSet, elevation_deg: float | None) -> np.ndarray:
+    """The rows of the measured ring that is nearest to an elevation; without one, all rows."""
     if elevation_deg is None:
         return np.arange(len(head.directions))
-    gaps = np.abs(np.degrees(np.arcsin(head.directions[:, 2].clip(-1, 1))) - elevation_deg)
-    if len(rows := np.flatnonzero(gaps < gaps.min() + 0.5)) < 2 or gaps.min() > 7.5:
+    elevations = np.degrees(np.arcsin(head.directions[:, 2].clip(-1, 1)))
+    gaps = np.abs(elevations - elevation_deg)
+    rows = np.flatnonzero(gaps < gaps.min() + _RING_WIDTH_DEG)
+    if len(rows) < 2 or gaps.min() > _MAX_RING_OFFSET_DEG:
         raise TdenetError(
             f"{head.name}: has no ring of directions near an elevation of {elevation_deg:g}°"
         )
     return rows
 
 
-def _table(left: Tensor, right: Tensor, cost: Cost) -> Tensor:
+def _cost_table(left: Tensor, right: Tensor, cost: Cost) -> Tensor:
     """`(4 * bins, directions)`: what multiplies |L|², |R|² and the two parts of R·L*."""
-    of_left, of_right = right, left
+    left_filter, right_filter = right, left
     if cost == "inverse":
         floor = _REGULARISATION * (left.abs().square() + right.abs().square()).mean() / 2
-        of_left, of_right = (h.conj() / (h.abs().square() + floor) for h in (left, right))
+        left_filter = left.conj() / (left.abs().square() + floor)
+        right_filter = right.conj() / (right.abs().square() + floor)
     elif cost == "normalised":
         size = (left.abs().square() + right.abs().square() + _TINY).rsqrt()
-        of_left, of_right = right * size, left * size
-    both = -2 * of_left * of_right.conj()
-    return torch.cat(
-        [of_left.abs().square(), of_right.abs().square(), both.real, both.imag], dim=-1
-    ).T
+        left_filter, right_filter = right * size, left * size
+    cross = -2 * left_filter * right_filter.conj()
+    parts = [left_filter.abs().square(), right_filter.abs().square(), cross.real, cross.imag]
+    return torch.cat(parts, dim=-1).T

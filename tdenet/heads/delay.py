@@ -10,6 +10,11 @@ from tdenet.ops.curves import cumulative, mass_within, moving_sum, peak
 from tdenet.scores import TOLERANCE, Decode, DelayScores
 from tdenet.settings import unknown
 
+# A cell with more than this probability holds the median, and the peak is sharper than the grid.
+_SHARP_PROBABILITY = 0.5
+# Of clusters that are equally dense, this much of a cell's own probability picks the middle one.
+_TIE_BREAK = 1e-3
+
 
 class Delay(NamedTuple):
     """Each `(...)`: the delay, the scores' probability within 0.1 ms of it, and their spread."""
@@ -43,27 +48,32 @@ class DelayHead(nn.Module):
 
     def _position(self, log_probs: Tensor, probs: Tensor, steps: Tensor) -> Tensor:
         """The answer `(..., 1)` in steps from zero."""
-        summit = peak(log_probs)[..., None] + steps[0]
+        peak_step = peak(log_probs)[..., None] + steps[0]
         if self.decode == "peak":
-            return summit
+            return peak_step
         # Scores can be sharper than the grid. Their logarithm still says where in its cell the
         # peak lies, which sums over the cells cannot.
-        height, best = probs.max(-1, keepdim=True)
-        is_sharp = height > 0.5
+        highest, peak_cell = probs.max(-1, keepdim=True)
+        is_sharp = highest > _SHARP_PROBABILITY
         if self.decode == "median":
-            return torch.where(is_sharp, summit, _median(probs) + steps[0])
+            return torch.where(is_sharp, peak_step, _median(probs) + steps[0])
 
-        def around(cell: Tensor) -> Tensor:
+        def cluster(cell: Tensor) -> Tensor:
+            """The probabilities of `cell` and of its two neighbours, and zero elsewhere."""
             return probs * ((steps - steps[0] - cell).abs() < 1.5)
 
-        voters = probs
+        weights = probs
         if self.decode == "mode":
-            voters = around((moving_sum(probs, 1) + 1e-3 * probs).argmax(-1, keepdim=True))
-        correction = (around(best) * (summit - steps)).sum(-1, keepdim=True) * is_sharp
-        return ((voters * steps).sum(-1, keepdim=True) + correction) / voters.sum(-1, keepdim=True)
+            density = moving_sum(probs, 1) + _TIE_BREAK * probs
+            weights = cluster(density.argmax(-1, keepdim=True))
+        correction = (cluster(peak_cell) * (peak_step - steps)).sum(-1, keepdim=True) * is_sharp
+        moment = (weights * steps).sum(-1, keepdim=True) + correction
+        return moment / weights.sum(-1, keepdim=True)
 
 
 def _median(probs: Tensor) -> Tensor:
+    """The median `(..., 1)` in cells, with each cell's probability spread evenly over it."""
     total = cumulative(probs)
     cell = (total[..., 1:-1] < 0.5).sum(-1, keepdim=True)
-    return cell - 0.5 + (0.5 - total.gather(-1, cell)) / probs.gather(-1, cell).clamp(min=1e-12)
+    share_of_cell = (0.5 - total.gather(-1, cell)) / probs.gather(-1, cell).clamp(min=1e-12)
+    return cell - 0.5 + share_of_cell

@@ -14,8 +14,23 @@ from tdenet.ops.angles import within_deg
 from tdenet.ops.curves import moving_max, sample, sample_cubic
 from tdenet.scores import DelayScores
 
-_STEPS_DEG, _SPARE = (1.0, 3.2), 2
-_PULLS, _PULL_S, _PULL_NATS = 6, 2e-5, 1.0
+# The grid's spacing on a ring and on the sphere: 360 and 4,000 directions. Its peaks are refined,
+# so it need only tell them apart, and a finer one costs time for each pair and frame.
+_STEPS_DEG = (1.0, 3.2)
+# The zoom and the rounds of that refinement. A round on the sphere costs the square of its zoom,
+# so it takes several small ones. They end at steps of 0.05° and 0.12°.
+_RING_REFINEMENT, _SPHERE_REFINEMENT = (20, 1), (3, 3)
+# Peaks that are refined beyond those asked for, since two may turn out to be one.
+_SPARE_PEAKS = 2
+
+# Reverberation biases all delays towards zero. A search of the sphere takes that for height, but in
+# a ring around a small array it would turn the azimuth. So a ring also tries its delays scaled
+# down: this many scales, each of which shortens the longest delay by a further step, up to 0.1 ms.
+_DELAY_SCALES, _SCALE_STEP_S = 6, 2e-5
+# Each step down costs this much, so that the true scale wins where it fits as well.
+_SCALE_PENALTY_NATS = 1.0
+# Under this scale, all directions have about the same delays.
+_MIN_DELAY_SCALE = 0.1
 
 
 class DirectionHead(DirectionSearch):
@@ -24,7 +39,7 @@ class DirectionHead(DirectionSearch):
     With `elevation_deg`, it searches the azimuth alone.
     """
 
-    shrinks: Tensor
+    delay_scales: Tensor
 
     def __init__(
         self,
@@ -34,42 +49,53 @@ class DirectionHead(DirectionSearch):
         elevation_deg: float | None = None,
     ) -> None:
         super().__init__(positions, speed, elevation_deg, _STEPS_DEG)
-        # Reverberation pulls all delays towards zero. A search of the sphere takes that for height,
-        # but in a ring around a small array it would turn the azimuth, so shorter delays are tried.
         is_ring = self.rank > 1 and not self.resolves_elevation
-        shrinks = 1 - torch.arange(_PULLS if is_ring else 1) * _PULL_S * speed / self.aperture
-        self.register_buffer("shrinks", shrinks[shrinks > 0.1], persistent=False)
+        steps_down = torch.arange(_DELAY_SCALES if is_ring else 1)
+        scales = 1 - steps_down * _SCALE_STEP_S * speed / self.aperture
+        self.register_buffer("delay_scales", scales[scales > _MIN_DELAY_SCALE], persistent=False)
 
     def forward(self, scores: DelayScores, sources: int = 1) -> Directions:
         """The strongest peaks of the response to the scores `(..., pairs, lags)` of `pairs`."""
-        soft = self.soften(scores)
-        # A peak that is narrower than the grid must not fall between its points.
-        slack = math.radians(self.step_deg / 2) * self.aperture / self.speed / scores.step
-        lags = self.baselines @ (self.shrinks[:, None, None] * self.grid.points).flatten(0, 1).T
-        lags = (lags / scores.step + scores.reach).expand(*soft.shape[:-1], -1)
-        response = (
-            sample(moving_max(soft, int(slack)), lags)
-            .sum(-2)
-            .unflatten(-1, (len(self.shrinks), -1))
-        )
-        response, pulls = (
-            response - _PULL_NATS * torch.arange(len(self.shrinks), device=soft.device)[:, None]
-        ).max(-2)
-        places, exists = self.grid.peaks(response, sources + _SPARE * (sources > 1))
-        vectors, shrinks = self.grid.points[places], self.shrinks[pulls.gather(-1, places)]
-        zoom, rounds = (3, 3) if self.is_sphere else (20, 1)
+        curves = self.robust_scores(scores)
+        # A peak that is narrower than the grid must not fall between its points, so each curve is
+        # widened by the lags that half a step of the grid spans.
+        cell_lags = math.radians(self.step_deg / 2) * self.aperture / self.speed / scores.step
+        response, best_scales = self._grid_response(moving_max(curves, int(cell_lags)), scores)
+        peak_count = sources + _SPARE_PEAKS if sources > 1 else sources
+        cells, exists = self.grid.peaks(response, peak_count)
+        vectors = self.grid.points[cells]
+        scales = best_scales.gather(-1, cells)[..., None, None]
+
+        zoom, rounds = _SPHERE_REFINEMENT if self.is_sphere else _RING_REFINEMENT
         for number in range(rounds):
-            pooled = moving_max(soft, int(slack / zoom ** (number + 1)))
-            height = functools.partial(self._height, pooled, scores, shrinks[..., None, None])
-            vectors = self.refine(vectors, self.step_deg / zoom**number, height, zoom)
-        # Two peaks of the grid, on one ridge, may have climbed to the same top.
-        exists = exists & ~within_deg(vectors, vectors, TOLERANCE_DEG).tril(-1).any(-1)
+            widened = moving_max(curves, int(cell_lags / zoom ** (number + 1)))
+            response_at = functools.partial(self._response_at, widened, scores, scales)
+            vectors = self.refine(vectors, self.step_deg / zoom**number, response_at, zoom)
+
+        # Two peaks of the grid, on one ridge, may have been refined to the same maximum.
+        repeats_stronger = within_deg(vectors, vectors, TOLERANCE_DEG).tril(-1).any(-1)
+        exists = exists & ~repeats_stronger
         kept = (~exists).int().argsort(stable=True)[..., :sources]
         vectors, exists = vectors.take_along_dim(kept[..., None], -2), exists.gather(-1, kept)
-        # Pairs share microphones, so only as many of them as there are microphones are news.
-        log_probs = (response * min(len(self.offsets) / len(self.pairs), 1)).log_softmax(-1)
+        # Pairs share microphones, so only about as many are independent as there are microphones.
+        independent_share = min(len(self.offsets) / len(self.pairs), 1)
+        log_probs = (response * independent_share).log_softmax(-1)
         return self.grid.with_confidence(vectors, exists, log_probs)
 
-    def _height(self, soft: Tensor, like: DelayScores, shrinks: Tensor, tried: Tensor) -> Tensor:
-        lags = self.baselines @ (shrinks * tried).flatten(-3, -2).mT / like.step + like.reach
-        return sample_cubic(soft, lags).sum(-2).view(tried.shape[:-1])
+    def _grid_response(self, curves: Tensor, scores: DelayScores) -> tuple[Tensor, Tensor]:
+        """The steered response `(..., directions)`, and the delay scale that gives each."""
+        scaled_points = (self.delay_scales[:, None, None] * self.grid.points).flatten(0, 1)
+        lags = self.baselines @ scaled_points.T / scores.step + scores.reach
+        summed = sample(curves, lags.expand(*curves.shape[:-1], -1)).sum(-2)
+        by_scale = summed.unflatten(-1, (len(self.delay_scales), -1))
+        penalties = _SCALE_PENALTY_NATS * torch.arange(len(self.delay_scales), device=curves.device)
+        response, best = (by_scale - penalties[:, None]).max(-2)
+        return response, self.delay_scales[best]
+
+    def _response_at(
+        self, curves: Tensor, scores: DelayScores, scales: Tensor, candidates: Tensor
+    ) -> Tensor:
+        """The response `(..., peaks, candidates)` at unit vectors `(..., peaks, candidates, 3)`."""
+        scaled = (scales * candidates).flatten(-3, -2)
+        lags = self.baselines @ scaled.mT / scores.step + scores.reach
+        return sample_cubic(curves, lags).sum(-2).view(candidates.shape[:-1])

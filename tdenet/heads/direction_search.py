@@ -9,12 +9,17 @@ from torch.nn import functional as F
 
 from tdenet.errors import TdenetError
 from tdenet.heads.sphere import Grid
-from tdenet.heads.steering import ArrayHead, usual_side
+from tdenet.heads.steering import TILT, ArrayHead, usual_side
 from tdenet.ops.angles import angles_deg, sphere_points, unit_vectors
 
 ZOOM = 3
-_SQUARE_DEGREES = 41_253
-_TILTED = 0.2
+"""The factor by which a round of `refine` narrows the step. It tries 7 × 7 directions for that."""
+
+_SPHERE_SQUARE_DEGREES = 41_253  # 4π steradians.
+# A flat array is upright if its normal rises less than this, about half a degree.
+_UPRIGHT_NORMAL = 0.01
+# Near a pole, a step spans many degrees of azimuth. This bounds them, from about 89° up.
+_MIN_COSINE = 0.02
 
 
 class DirectionSearch(ArrayHead):
@@ -26,6 +31,7 @@ class DirectionSearch(ArrayHead):
     """
 
     baselines: Tensor
+    """`(pairs, 3)` in seconds: times a unit vector, each pair's delay from that direction."""
     mirror: Tensor
     """The unit normal of the plane in which answers are mirrored, or zeros."""
 
@@ -39,7 +45,7 @@ class DirectionSearch(ArrayHead):
         super().__init__(positions, speed)
         if elevation_deg is not None and not -90 < elevation_deg < 90:
             raise TdenetError(f"the elevation must be between −90° and 90°, not {elevation_deg:g}")
-        is_upright = self.rank == 1 and abs(float(self.axes[0, 2])) > 1 - _TILTED
+        is_upright = self.rank == 1 and abs(float(self.axes[0, 2])) > 1 - TILT
         if is_upright and elevation_deg is not None:
             raise TdenetError("an upright line of microphones cannot tell the azimuth")
         self.resolves_azimuth = not is_upright
@@ -51,7 +57,9 @@ class DirectionSearch(ArrayHead):
         self.register_buffer("baselines", (first - second) / speed, persistent=False)
         self.register_buffer("mirror", self._mirror(), persistent=False)
         points = self._candidates(elevation_deg or 0.0)
-        self.resolves = self.resolves_azimuth, self.resolves_elevation or elevation_deg is not None
+        has_elevation = self.resolves_elevation or elevation_deg is not None
+        self.resolves = self.resolves_azimuth, has_elevation
+        """Whether an answer has an azimuth, and whether it has an elevation."""
         self.grid = Grid(points[points @ self.mirror > -1e-6])
 
     def _mirror(self) -> Tensor:
@@ -61,16 +69,16 @@ class DirectionSearch(ArrayHead):
             x, y, _ = self.axes[0].tolist()
             return usual_side(F.normalize(torch.tensor([y, -x, 0.0]), dim=0))
         # A ring of one elevation meets its own mirror image only if the array is upright.
-        return self.axes[2] * (self.resolves_elevation or abs(float(self.axes[2, 2])) < 0.01)
+        is_upright = abs(float(self.axes[2, 2])) < _UPRIGHT_NORMAL
+        return self.axes[2] * (self.resolves_elevation or is_upright)
 
     def _candidates(self, elevation_deg: float) -> Tensor:
         if not self.resolves_azimuth:
             return unit_vectors(torch.zeros(1), torch.arange(-90, 90.1, self.step_deg))
         if not self.resolves_elevation:
-            return unit_vectors(
-                torch.arange(-180, 180, self.step_deg), torch.tensor(float(elevation_deg))
-            )
-        return sphere_points(round(_SQUARE_DEGREES / self.step_deg**2))
+            azimuths = torch.arange(-180, 180, self.step_deg)
+            return unit_vectors(azimuths, torch.tensor(float(elevation_deg)))
+        return sphere_points(round(_SPHERE_SQUARE_DEGREES / self.step_deg**2))
 
     @property
     def ambiguities(self) -> list[str]:
@@ -79,35 +87,42 @@ class DirectionSearch(ArrayHead):
             return ["the microphones are in an upright line, which cannot tell the azimuth"]
         if not self.mirror.any():
             return []
-        sides = [("front from back", "ahead", "behind"), ("left from right", "left", "right")]
         axis = int(self.mirror.abs().argmax())
-        what, *answers = [*sides, ("up from down", "above", "below")][axis]
-        shape = "a plane" if self.rank == 2 else "a line"
-        note = f"the microphones are in {shape}, which cannot tell {what}"
-        note += ", nor the elevation" * (self.rank == 1)
-        return [f"{note}; sources are reported {answers[int(self.mirror[axis] < 0)]}"]
+        confusion, positive_side, negative_side = [
+            ("front from back", "ahead", "behind"),
+            ("left from right", "left", "right"),
+            ("up from down", "above", "below"),
+        ][axis]
+        side = negative_side if self.mirror[axis] < 0 else positive_side
+        if self.rank == 2:
+            note = f"the microphones are in a plane, which cannot tell {confusion}"
+        else:
+            note = (
+                f"the microphones are in a line, which cannot tell {confusion}, nor the elevation"
+            )
+        return [f"{note}; sources are reported {side}"]
 
     def refine(
         self,
         vectors: Tensor,
         reach_deg: float,
-        height: Callable[[Tensor], Tensor],
+        response: Callable[[Tensor], Tensor],
         zoom: int = ZOOM,
     ) -> Tensor:
         """The best direction within `reach_deg` of each of `(..., 3)`, in `zoom` steps each way.
 
-        `height` maps the tries `(..., tries, 3)` to `(..., tries)`.
+        `response` maps the candidates `(..., candidates, 3)` to their scores `(..., candidates)`.
         """
-        moves = torch.linspace(-reach_deg, reach_deg, 2 * zoom + 1, device=vectors.device)
-        moves = moves[moves.abs().argsort()]  # On a plateau, staying wins.
-        free = (
-            moves if knows else moves[:1]
-            for knows in (self.resolves_azimuth, self.resolves_elevation)
-        )
-        turns, tilts = torch.cartesian_prod(*free).T
+        steps = torch.linspace(-reach_deg, reach_deg, 2 * zoom + 1, device=vectors.device)
+        steps = steps[steps.abs().argsort()]  # Zero comes first, so on a plateau, staying wins.
+        azimuth_steps, elevation_steps = torch.cartesian_prod(
+            steps if self.resolves_azimuth else steps[:1],
+            steps if self.resolves_elevation else steps[:1],
+        ).T
         azimuth, elevation = (angle[..., None] for angle in angles_deg(vectors))
-        tried = unit_vectors(
-            azimuth + turns / elevation.deg2rad().cos().clamp(min=0.02), elevation + tilts
-        )
-        best = tried.take_along_dim(height(tried).argmax(-1)[..., None, None], dim=-2)[..., 0, :]
-        return best - 2 * (best @ self.mirror).clamp(max=0)[..., None] * self.mirror
+        cosine = elevation.deg2rad().cos().clamp(min=_MIN_COSINE)
+        candidates = unit_vectors(azimuth + azimuth_steps / cosine, elevation + elevation_steps)
+        winner = response(candidates).argmax(-1)
+        best = candidates.take_along_dim(winner[..., None, None], dim=-2)[..., 0, :]
+        past_mirror = (best @ self.mirror).clamp(max=0)
+        return best - 2 * past_mirror[..., None] * self.mirror

@@ -15,10 +15,32 @@ from tdenet.heads.steering import ArrayHead, usual_side
 from tdenet.ops.curves import moving_max, peak
 from tdenet.scores import DelayScores
 
-_FIRST_CELLS, _BEAM = 12, 1500
-_SLACK = 0.01  # Surveys, wind and the temperature put paths off by up to this share of the array.
-_LEAST_ERROR_S = 4e-6
-_RISE = 30.0  # How much of the squared error a height must explain, in variances.
+# The first grid has this many cells from the centre to the edge: 14,000 in three dimensions.
+_FIRST_CELLS = 12
+# The cells that each level of the search divides. Fewer may drop the source while cells are coarse.
+_BEAM_WIDTH = 1500
+# Surveys, wind and the temperature put paths off by up to this share of the array.
+_TOLERANCE_SHARE = 0.01
+# No delay is trusted more finely, however well the pairs agree. In air it is 1.4 mm.
+_MIN_ERROR_S = 4e-6
+# A flat array's source leaves the plane only if that cuts the squared residual by this factor. A
+# height always fits a little better, since it is one more unknown.
+_HEIGHT_GAIN = 30.0
+# Nor does it leave for residuals under this share of the tolerance, which a survey explains.
+_NEGLIGIBLE_SHARE = 0.1
+# By default the search reaches this many apertures, beyond which the wavefront is too flat to give
+# a distance, and at least across a room.
+_REACH_APERTURES, _MIN_REACH_M = 6, 5.0
+_MAX_REACH_M = 1e5  # Beyond it, float32 no longer holds a path to the centimetre.
+# A pair's peak is looked for within this many tolerances of the path that the search found.
+_PEAK_TOLERANCES = 1.5
+_EXCLUDED_NATS = 1e3  # More than any score, yet finite, so that a parabola can be fitted.
+# A pair agrees if that peak is within this of its highest.
+_AGREEING_NATS = 1
+# The robust fit takes its scale from the residuals, and they from it, so it is done a few times.
+_RESCALINGS = 3
+# A line whose direction has a larger upward part than this, 64°, has no level plane worth the name.
+_STEEP = 0.9
 
 
 class Position(NamedTuple):
@@ -26,7 +48,7 @@ class Position(NamedTuple):
 
     point: Tensor
     covariance: Tensor
-    """`(3, 3)`, from the misfit of the pairs. It is zero along axes that were not searched."""
+    """`(3, 3)`, from the residuals of the pairs. It is zero along axes that were not searched."""
     agreeing: Tensor
     """`(pairs,)`: whether a pair's own best delay fits the point."""
     dims: int
@@ -48,97 +70,119 @@ class PositionHead(ArrayHead):
         dims: int | None = None,
     ) -> None:
         super().__init__(positions, speed)
-        self.reach = max(6 * self.aperture, 5.0) if reach is None else reach
-        if not 0 < self.reach <= 1e5 or dims not in (None, 2, 3):
+        self.reach = max(_REACH_APERTURES * self.aperture, _MIN_REACH_M) if reach is None else reach
+        if not 0 < self.reach <= _MAX_REACH_M or dims not in (None, 2, 3):
             raise TdenetError("the range must be above 0 and at most 100 km, and dims 2 or 3")
         if len(self.offsets) <= (dims or 2) or (self.rank == 1 and dims == 3):
             raise TdenetError("a position needs 3 microphones, and a height 4 that are not in line")
-        can_rise = self.rank > 1 and len(self.offsets) > 3
-        self._dims = [dims] if dims else [3] if self.rank == 3 else [2, 3] if can_rise else [2]
+        self._dims_tried = [dims] if dims else self._possible_dims()
         if self.rank == 1:  # Of all the planes through a line, the most level one.
-            across = torch.linalg.cross(
-                self.axes[0], torch.eye(3)[2 if self.axes[0, 2] < 0.9 else 1]
-            )
+            _, left, up = torch.eye(3)
+            across = torch.linalg.cross(self.axes[0], up if self.axes[0, 2] < _STEEP else left)
             self.axes[1] = usual_side(across / across.norm())
             self.axes[2] = torch.linalg.cross(self.axes[0], self.axes[1])
 
     def forward(self, scores: DelayScores) -> Position:
         """Locate the source of one set of scores `(pairs, lags)`."""
-        soft, metres = self.soften(scores), scores.step * self.speed
-        slack = max(_SLACK * self.aperture, 2 * metres)
-        fits = [
-            self._fit(self._search(soft, metres, slack, d), soft, metres, slack, d)
-            for d in self._dims
-        ]
-        (chosen, misfit), (risen, rest) = fits[0], fits[-1]
-        noise = max(rest, (_LEAST_ERROR_S * self.speed) ** 2, (0.1 * slack) ** 2 / _RISE)
-        return risen if misfit > _RISE * noise else chosen
+        curves, step_m = self.robust_scores(scores), scores.step * self.speed
+        tolerance = max(_TOLERANCE_SHARE * self.aperture, 2 * step_m)
+        fits = []
+        for dims in self._dims_tried:
+            start = self._search(curves, step_m, tolerance, dims)
+            fits.append(self._fit(start, curves, step_m, tolerance, dims))
+        (simplest, simplest_error), (fullest, fullest_error) = fits[0], fits[-1]
+        noise = max(fullest_error, (_MIN_ERROR_S * self.speed) ** 2)
+        threshold = max(_HEIGHT_GAIN * noise, (_NEGLIGIBLE_SHARE * tolerance) ** 2)
+        return fullest if simplest_error > threshold else simplest
 
     def response(self, scores: DelayScores, points: Tensor, cell: float) -> Tensor:
         """The best score `(points,)` within about `cell` metres of each of `(points, 3)`."""
         offsets = (points - self.centre).to(self.offsets)
-        return self._response(self.soften(scores), offsets, scores.step * self.speed, cell)
+        return self._response(self.robust_scores(scores), offsets, scores.step * self.speed, cell)
 
-    def _paths(self, points: Tensor) -> Tensor:
+    def _possible_dims(self) -> list[int]:
+        if self.rank == 3:
+            return [3]
+        return [2, 3] if self.rank == 2 and len(self.offsets) > 3 else [2]
+
+    def _path_differences(self, points: Tensor) -> Tensor:
         """`(pairs, points)`: how much farther each pair's second microphone is."""
-        first, second = (points - self.offsets[:, None].to(points)).norm(dim=-1)[
-            self.pairs.T.to(points.device)
-        ]
+        distances = (points - self.offsets[:, None].to(points)).norm(dim=-1)
+        first, second = distances[self.pairs.T.to(points.device)]
         return second - first
 
-    def _response(self, soft: Tensor, points: Tensor, metres: float, slack: float) -> Tensor:
-        pooled, reach = moving_max(soft, math.ceil(slack / metres)), soft.shape[-1] // 2
-        lags = (self._paths(points) / metres).round().long().clamp(-reach, reach) + reach
-        return pooled.gather(-1, lags).sum(0)
+    def _response(self, curves: Tensor, points: Tensor, step_m: float, tolerance: float) -> Tensor:
+        """The steered response `(points,)`. Each pair gives its best within `tolerance` metres."""
+        zero = curves.shape[-1] // 2
+        pooled = moving_max(curves, math.ceil(tolerance / step_m))
+        lags = (self._path_differences(points) / step_m).round().long()
+        return pooled.gather(-1, lags.clamp(-zero, zero) + zero).sum(0)
 
-    def _search(self, soft: Tensor, metres: float, slack: float, dims: int) -> Tensor:
-        """Halve the most promising cells until they are as small as the paths are sure."""
+    def _search(self, curves: Tensor, step_m: float, tolerance: float, dims: int) -> Tensor:
+        """A beam search: halve the best cells until they are as small as the paths are sure."""
         axes, side = self.axes[:dims], self.reach / _FIRST_CELLS
         steps = torch.arange(-_FIRST_CELLS, _FIRST_CELLS, device=axes.device) + 0.5
         cells = side * torch.cartesian_prod(*[steps] * dims)
-        cells = (cells[cells[:, -1] > 0] if self.rank < dims else cells) @ axes
-        corners = torch.cartesian_prod(*[steps[_FIRST_CELLS - 1 : _FIRST_CELLS + 1]] * dims) @ axes
-        while side > slack / 2:
-            # Far away, a cell spans few delays, so each is judged with a slack of its own.
+        if self.rank < dims:  # The other side is its mirror image.
+            cells = cells[cells[:, -1] > 0]
+        cells = cells @ axes
+        children = torch.cartesian_prod(*[steps.new_tensor([-0.5, 0.5])] * dims) @ axes
+        while side > tolerance / 2:
+            # Far away, a cell spans few delays, so each is judged with a tolerance of its own.
             spans = side * (self.aperture / cells.norm(dim=-1)).clamp(max=1)
-            levels = (spans / slack).log2().ceil().clamp(min=0)
-            heights = torch.empty_like(levels)
-            for level in levels.unique().tolist():
-                chosen = levels == level
-                heights[chosen] = self._response(soft, cells[chosen], metres, slack * 2**level)
+            doublings = (spans / tolerance).log2().ceil().clamp(min=0)
+            response = torch.empty_like(doublings)
+            for count in doublings.unique().tolist():
+                group = doublings == count
+                response[group] = self._response(curves, cells[group], step_m, tolerance * 2**count)
             side /= 2
-            best = cells[heights.topk(min(_BEAM, len(cells))).indices]
-            cells = (best[:, None] + side * corners).flatten(0, 1)
-        loose, tight = (self._response(soft, cells, metres, slack / part) for part in (1, 4))
+            best = cells[response.topk(min(_BEAM_WIDTH, len(cells))).indices]
+            cells = (best[:, None] + side * children).flatten(0, 1)
+        # Many cells tie at the full tolerance, and a tighter one picks among them.
+        loose = self._response(curves, cells, step_m, tolerance)
+        tight = self._response(curves, cells, step_m, tolerance / 4)
         return cells[(loose + tight).argmax()]
 
+    def _peaks_near(
+        self, point: Tensor, curves: Tensor, step_m: float, tolerance: float
+    ) -> tuple[Tensor, Tensor]:
+        """Each pair's path difference `(pairs,)` near that of `point`, and whether it agrees."""
+        zero = curves.shape[-1] // 2
+        lags_m = (torch.arange(curves.shape[-1], device=curves.device) - zero) * step_m
+        is_far = (lags_m - self._path_differences(point[None])).abs() > _PEAK_TOLERANCES * tolerance
+        nearby = curves - _EXCLUDED_NATS * is_far
+        differences = (peak(nearby) - zero) * step_m
+        return differences.cpu().double(), (nearby.amax(-1) > -_AGREEING_NATS).cpu()
+
     def _fit(
-        self, start: Tensor, soft: Tensor, metres: float, slack: float, dims: int
+        self, start: Tensor, curves: Tensor, step_m: float, tolerance: float, dims: int
     ) -> tuple[Position, float]:
-        """Fit the peak of each pair that is near `start`. Also return the mean squared misfit."""
-        lags = (torch.arange(soft.shape[-1], device=soft.device) - soft.shape[-1] // 2) * metres
-        is_far = (lags - self._paths(start[None])).abs() > 1.5 * slack
-        near = soft - 1e3 * is_far
-        paths = ((peak(near) - soft.shape[-1] // 2) * metres).cpu().double()
-        agreeing = (near.amax(-1) > -1).cpu()
+        """Fit the peaks near `start` by robust least squares. Also give the mean squared error."""
+        measured, agreeing = self._peaks_near(start, curves, step_m, tolerance)
         axes = self.axes[:dims].cpu().double()
 
-        def misfit(place: np.ndarray) -> np.ndarray:
-            return (self._paths(torch.from_numpy(place)[None] @ axes)[:, 0] - paths).numpy()
+        def residuals(coordinates: np.ndarray) -> np.ndarray:
+            point = torch.from_numpy(coordinates)[None] @ axes
+            return (self._path_differences(point)[:, 0] - measured).numpy()
 
-        place, floor = (axes @ start.cpu().double()).numpy(), _LEAST_ERROR_S * self.speed
-        scale, bound = slack, 1.01 * max(self.reach, np.abs(place).max())
-        for _ in range(3):
-            fit = least_squares(misfit, place, bounds=(-bound, bound), loss="cauchy", f_scale=scale)
-            place, scale = fit.x, max(2 * float(np.median(np.abs(fit.fun))), floor)
+        coordinates = (axes @ start.cpu().double()).numpy()
+        bound = 1.01 * max(self.reach, np.abs(coordinates).max())  # The start must lie inside.
+        scale, min_error = tolerance, _MIN_ERROR_S * self.speed
+        for _ in range(_RESCALINGS):
+            fit = least_squares(
+                residuals, coordinates, bounds=(-bound, bound), loss="cauchy", f_scale=scale
+            )
+            coordinates = fit.x
+            scale = max(2 * float(np.median(np.abs(fit.fun))), min_error)
         if self.rank < dims:
-            place[-1] = abs(place[-1])
-        squares = float(np.minimum(np.square(fit.fun), slack**2).mean())
-        # Only one delay fewer than there are microphones is free; the rest repeat them.
-        free = len(self.offsets) - 1
-        variance = max(squares * free / max(free - dims, 1), floor**2) * len(self.pairs) / free
+            coordinates[-1] = abs(coordinates[-1])
+
+        squared_error = float(np.minimum(np.square(fit.fun), tolerance**2).mean())
+        # Only one delay fewer than there are microphones is independent; the rest repeat them.
+        independent = len(self.offsets) - 1
+        unbiased = squared_error * independent / max(independent - dims, 1)
+        variance = max(unbiased, min_error**2) * len(self.pairs) / independent
         information = fit.jac.T @ fit.jac / variance + np.eye(dims) / self.reach**2
         covariance = axes.T @ torch.from_numpy(np.linalg.inv(information)) @ axes
-        return Position(
-            torch.from_numpy(place) @ axes + self.centre, covariance, agreeing, dims
-        ), squares
+        point = torch.from_numpy(coordinates) @ axes + self.centre
+        return Position(point, covariance, agreeing, dims), squared_error

@@ -11,6 +11,8 @@ from tdenet.ops.angles import within_deg
 TOLERANCE_DEG = 10.0
 """A direction counts as right when it lies within this angle of the truth."""
 
+# A peak must top this many nearest points, itself included. On the sphere that is the six around it
+# and most of the next ring, so a ripple on a ridge is no peak.
 _NEIGHBOURS = 12
 
 
@@ -30,6 +32,7 @@ class Grid(nn.Module):
 
     points: Tensor
     neighbours: Tensor
+    """`(directions, 12)`: the nearest points to each, itself first."""
 
     def __init__(self, points: Tensor) -> None:
         super().__init__()
@@ -40,16 +43,16 @@ class Grid(nn.Module):
     def peaks(self, heights: Tensor, count: int) -> tuple[Tensor, Tensor]:
         """The points `(..., count)` of the highest local maxima, and whether each is one."""
         if count > 1:
-            is_top = heights >= heights[..., self.neighbours].amax(-1)
-            heights = heights.masked_fill(~is_top, -torch.inf)
+            is_maximum = heights >= heights[..., self.neighbours].amax(-1)
+            heights = heights.masked_fill(~is_maximum, -torch.inf)
         found = []
         for _ in range(count):
-            height, place = heights.max(-1)
-            found.append((place, height.isfinite()))
-            taken = within_deg(self.points[place], self.points, TOLERANCE_DEG)
+            height, cell = heights.max(-1)
+            found.append((cell, height.isfinite()))
+            taken = within_deg(self.points[cell], self.points, TOLERANCE_DEG)
             heights = heights.masked_fill(taken, -torch.inf)
-        places, exists = zip(*found, strict=True)
-        return torch.stack(places, dim=-1), torch.stack(exists, dim=-1)
+        cells, exists = zip(*found, strict=True)
+        return torch.stack(cells, dim=-1), torch.stack(exists, dim=-1)
 
     def with_confidence(self, vectors: Tensor, exists: Tensor, log_probs: Tensor) -> Directions:
         """Give `vectors` `(..., sources, 3)` their confidence."""

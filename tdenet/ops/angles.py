@@ -9,8 +9,10 @@ from torch import Tensor
 def unit_vectors(azimuth_deg: Tensor, elevation_deg: Tensor) -> Tensor:
     """`(..., 3)` from angles that broadcast to `(...)`."""
     azimuth, elevation = torch.broadcast_tensors(azimuth_deg.deg2rad(), elevation_deg.deg2rad())
-    flat = elevation.cos()
-    return torch.stack([flat * azimuth.cos(), flat * azimuth.sin(), elevation.sin()], dim=-1)
+    horizontal = elevation.cos()
+    return torch.stack(
+        [horizontal * azimuth.cos(), horizontal * azimuth.sin(), elevation.sin()], dim=-1
+    )
 
 
 def angles_deg(vectors: Tensor) -> tuple[Tensor, Tensor]:
@@ -33,4 +35,5 @@ def sphere_points(count: int) -> Tensor:
     """`(count, 3)` unit vectors that cover the sphere evenly, on a Fibonacci spiral."""
     number = torch.arange(count, dtype=torch.float64)
     elevation = ((2 * number + 1) / count - 1).asin().rad2deg()
-    return unit_vectors(number * 180 * (3 - math.sqrt(5)), elevation).float()
+    azimuth = number * 180 * (3 - math.sqrt(5))  # Multiples of the golden angle.
+    return unit_vectors(azimuth, elevation).float()

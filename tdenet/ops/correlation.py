@@ -19,19 +19,37 @@ Weighting = Literal["phat", "scot", "roth", "plain"]
 Band = tuple[float, float]
 
 OVERSAMPLE = 4
+"""Lags a sample. On this grid, a parabola finds a clean peak to a few thousandths of a sample."""
+EMPTY = 1e-4
+"""Bins 40 dB under the mean hold leakage and rounding, which whitening would boost."""
+
+# Speech is steady for about this long. A longer frame blurs onsets; a shorter one resolves fewer
+# harmonics.
 _FRAME_S = 0.032
-EMPTY = 1e-4  # Bins 40 dB under the mean hold leakage and rounding, which whitening would boost.
+# A frame is at least this many delays long, so the two channels' frames share three quarters.
+_MIN_FRAME_DELAYS = 4
+# A bin has half its weight at this many times the noise floor (6 dB). Lower whitens noise as well;
+# higher leaves only the loudest bins, whose peak is broad.
 _NOISE_MARGIN = 4.0
+# A bin has half its weight where it has risen by this factor in two frames; a steady one, a third.
 _ONSET_MARGIN = 2.0
+# The power of the channels' balance, which halves the weight at a level difference of 6 dB.
+_BALANCE_POWER = 3
+# The maximum-likelihood weight is 1 / (1 − coherence). This factor on the coherence bounds it at
+# 3.3, since a few frames may be coherent by chance.
 _COHERENCE_BOOST = 0.7
-_CLEAN = 0.8
+# `polish` fades in from this height of the correlation, over this range. Below it, reverberation
+# biases the exact peak more than it does a network.
+_CLEAN_CORRELATION, _CLEAN_RANGE = 0.8, 0.05
+# Newton's step holds only near the peak. This is a third of a sample at 16 kHz.
 _MAX_POLISH_S = 2e-5
-_TINY = 1e-12
+_TINY = 1e-12  # Keeps silence from dividing by zero.
 
 
 def frame_size(rate: float, max_delay: float) -> int:
     """A power of two near 32 ms, or longer if the two channels' frames would share too little."""
-    usual, needed = round(math.log2(_FRAME_S * rate)), math.ceil(math.log2(4 * max_delay * rate))
+    usual = round(math.log2(_FRAME_S * rate))
+    needed = math.ceil(math.log2(_MIN_FRAME_DELAYS * max_delay * rate))
     return 1 << max(usual, needed)
 
 
@@ -48,7 +66,7 @@ def sum_spectra(
     """Sum `(..., 2, frames, bins)` over frames into `(..., 4, bins)`: Re, Im `X₁X₀*`, both powers.
 
     Each frame is first divided by `|X₁X₀*| ** beta`, except in bins that are all but empty.
-    `selective` also favours the bins where the direct sound is likely to rule.
+    `selective` also favours the bins where the direct sound is likely to dominate.
     """
     cross, power = spectra.cross(), spectra.power()
     first, second = power.unbind(-3)
@@ -64,11 +82,12 @@ def sum_spectra(
         # The geometric mean lies near the noise floor, since most bins hold noise alone.
         floor = floor.maximum(_NOISE_MARGIN * mean_in_band(magnitude.log()).exp())
         # At an onset the reflections have not arrived yet.
-        before = torch.cat([magnitude[..., :1, :]] * 2 + [magnitude], dim=-2)
-        onset = magnitude / (magnitude + _ONSET_MARGIN * F.pad(before, (0, 0, 0, -2)))
+        padded = torch.cat([magnitude[..., :1, :]] * 2 + [magnitude], dim=-2)
+        two_frames_ago = F.pad(padded, (0, 0, 0, -2))
+        onset = magnitude / (magnitude + _ONSET_MARGIN * two_frames_ago)
         # Reflections make the levels of the two channels differ.
         balance = 2 * magnitude / (first + second + 2 * _TINY)
-        weight = weight * onset * balance**3
+        weight = weight * onset * balance**_BALANCE_POWER
     if beta:
         weight = weight / (magnitude + floor if beta == 1 else (magnitude + floor) ** beta)
     return torch.stack([(weight * part).sum(-2) for part in (*cross, first, second)], dim=-2)
@@ -118,14 +137,17 @@ def gcc(
     pair = pair if pair.dtype == torch.float64 else pair.float()
     spectra = stft(normalize(pair), size, size // 2)
     mask = band_mask(size // 2, rate, band, pair)
-    cross, _ = weigh(sum_spectra(spectra, mask, beta if weighting == "phat" else 0), weighting)
+    sums = sum_spectra(spectra, mask, beta if weighting == "phat" else 0)
+    cross, _ = weigh(sums, weighting)
     lags = torch.arange(-reach, reach + 1, device=pair.device).to(pair.dtype) / (OVERSAMPLE * rate)
     return lags, lag_curve(cross, reach, OVERSAMPLE)
 
 
 def peak_delay(lags: Tensor, curve: Tensor) -> Tensor:
     """The lag `(...)` at which the result of `gcc` peaks, between its points; NaN for silence."""
-    delay = (peak(curve) - len(lags) // 2) * lags[len(lags) // 2 + 1]
+    zero = len(lags) // 2
+    step = lags[zero + 1]
+    delay = (peak(curve) - zero) * step
     return torch.where(curve.abs().amax(-1) > 0, delay, torch.nan)
 
 
@@ -138,8 +160,8 @@ def polish(delay: Tensor, cross: Spectrum, rate: float) -> Tensor:
     bins = cross.real.shape[-1]
     omega = torch.arange(bins, device=delay.device).to(delay.dtype) * (math.pi / bins)
     angle = omega * (delay * rate)[:, None]
-    turned = cross.times_conjugate(Spectrum(angle.cos(), -angle.sin()))
-    curvature = (turned.real * omega.square()).sum(-1).clamp(min=_TINY)
-    step = -(turned.imag * omega).sum(-1) / curvature / rate
-    trust = ((turned.real.sum(-1) - _CLEAN) / 0.05).clamp(0.0, 1.0)
-    return delay + trust * step.clamp(-_MAX_POLISH_S, _MAX_POLISH_S)
+    aligned = cross.times_conjugate(Spectrum(angle.cos(), -angle.sin()))
+    curvature = (aligned.real * omega.square()).sum(-1).clamp(min=_TINY)
+    step = -(aligned.imag * omega).sum(-1) / curvature / rate
+    share = ((aligned.real.sum(-1) - _CLEAN_CORRELATION) / _CLEAN_RANGE).clamp(0.0, 1.0)
+    return delay + share * step.clamp(-_MAX_POLISH_S, _MAX_POLISH_S)

@@ -13,7 +13,8 @@ def peak(curve: Tensor) -> Tensor:
     best = curve.argmax(-1, keepdim=True)
     before, top, after = (curve.gather(-1, (best + k).clamp(0, last)) for k in (-1, 0, 1))
     offset = 0.5 * (after - before) / (2 * top - before - after).clamp(min=1e-20)
-    return (best + offset * ((best > 0) & (best < last))).squeeze(-1)
+    is_inside = (best > 0) & (best < last)
+    return (best + offset * is_inside).squeeze(-1)
 
 
 def sample(curve: Tensor, positions: Tensor) -> Tensor:
@@ -72,7 +73,7 @@ def toeplitz(curve: Tensor) -> Tensor:
 
 
 def sample_cubic(curve: Tensor, positions: Tensor) -> Tensor:
-    """Like `sample`, by cubics through four points, so that a maximum may lie between them."""
+    """Like `sample`, by Catmull-Rom splines, so that a maximum may lie between the points."""
     last = curve.shape[-1] - 1
     positions = positions.clamp(0, last)
     below = positions.detach().floor()
@@ -87,8 +88,9 @@ def moving_max(curve: Tensor, radius: int, dim: int = -1) -> Tensor:
         return curve
     curve = curve.movedim(dim, -1)
     radius = min(radius, curve.shape[-1])
-    covered, tops = 1, F.pad(curve, (radius, radius), value=-torch.inf)
+    covered, maxima = 1, F.pad(curve, (radius, radius), value=-torch.inf)
     while covered < 2 * radius + 1:
         shift = min(covered, 2 * radius + 1 - covered)
-        covered, tops = covered + shift, tops[..., shift:].maximum(tops[..., :-shift])
-    return tops.movedim(-1, dim)
+        maxima = maxima[..., shift:].maximum(maxima[..., :-shift])
+        covered += shift
+    return maxima.movedim(-1, dim)

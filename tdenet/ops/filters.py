@@ -9,14 +9,23 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+# Of the sinc, on each side. More make the filter's edge steeper, at a linear cost.
 _ZERO_CROSSINGS = 24
+# As a share of the lower Nyquist frequency. Higher keeps more treble, and lets more of it alias.
 _CUTOFF = 0.96
+# By Kaiser's formula, this window puts the stop band 90 dB down.
 _KAISER_BETA = 9.0
+# The bank has a filter for each phase, so the ratio's terms are bounded. 44.1 to 16 kHz needs 441.
+_MAX_DENOMINATOR = 1000
+# With that window, a band pass that reaches 1/70 s to each side has edges 200 Hz wide.
+_BAND_PASS_REACHES_A_SECOND = 70
+# Samples of padding in which the tail of a fractional delay fades before it wraps round.
+_WRAP_MARGIN = 64
 
 
 def rate_ratio(rate: float, new_rate: float) -> Fraction:
     """The ratio that `resample` applies: exact for the usual rates, else within 0.1 %."""
-    return Fraction(float(new_rate) / float(rate)).limit_denominator(1000)
+    return Fraction(float(new_rate) / float(rate)).limit_denominator(_MAX_DENOMINATOR)
 
 
 @lru_cache(maxsize=16)
@@ -39,13 +48,14 @@ def resample(wave: Tensor, rate: float, new_rate: float) -> Tensor:
     length = wave.shape[-1]
     padded = F.pad(wave.reshape(-1, 1, length), (reach, reach + down))
     phases = F.conv1d(padded, torch.as_tensor(bank).to(wave), stride=down)
-    result = phases.transpose(1, 2).flatten(1).narrow(1, 0, (length * up + down - 1) // down)
+    new_length = (length * up + down - 1) // down
+    result = phases.transpose(1, 2).flatten(1).narrow(1, 0, new_length)
     return result.reshape(*wave.shape[:-1], -1)
 
 
 def band_pass(wave: Tensor, rate: float, band: tuple[float, float]) -> Tensor:
     """Keep `band`, in hertz, of `(..., time)`, with no delay. The edges are 200 Hz wide."""
-    reach = math.ceil(rate / 70)
+    reach = math.ceil(rate / _BAND_PASS_REACHES_A_SECOND)
     time = np.arange(-reach, reach + 1)
     low, high = (min(2 * edge / rate, 1) for edge in band)
     taps = high * np.sinc(high * time) - low * np.sinc(low * time)
@@ -57,7 +67,8 @@ def fractional_delay(wave: Tensor, samples: Tensor | float) -> Tensor:
     """Delay `(..., time)` by `samples`, which broadcasts over `(...)`. Zeros move in."""
     samples = torch.as_tensor(samples, dtype=wave.dtype, device=wave.device)
     length = wave.shape[-1]
-    size = 1 << (length + math.ceil(samples.detach().abs().max()) + 64).bit_length()
+    longest = math.ceil(samples.detach().abs().max())
+    size = 1 << (length + longest + _WRAP_MARGIN).bit_length()
     omega = 2 * math.pi * torch.fft.rfftfreq(size, dtype=wave.dtype, device=wave.device)
     spectrum = torch.fft.rfft(wave, size) * torch.exp(-1j * omega * samples[..., None])
     return torch.fft.irfft(spectrum, size)[..., :length]
@@ -77,6 +88,5 @@ def convolve(wave: Tensor, taps: Tensor) -> Tensor:
 
     length = wave.shape[-1] + taps.shape[-1] - 1
     size = next_fast_len(length, real=True)
-    return torch.fft.irfft(torch.fft.rfft(wave, size) * torch.fft.rfft(taps, size), size)[
-        ..., :length
-    ]
+    product = torch.fft.rfft(wave, size) * torch.fft.rfft(taps, size)
+    return torch.fft.irfft(product, size)[..., :length]

@@ -3,6 +3,10 @@
 import numba
 import numpy as np
 
+# Three passes cover 32 bits, and the 2,048 counts of one pass stay in the fastest cache.
+_DIGIT_BITS = 11
+_DIGIT_MASK = (1 << _DIGIT_BITS) - 1
+
 
 @numba.njit(cache=True, nogil=True, fastmath=True)
 def above_threshold(
@@ -21,7 +25,7 @@ def above_threshold(
     kept, surface = np.zeros(len(frames), np.bool_), np.empty(len(places))
     for n in range(len(frames)):
         if n == 0 or clips[n] != clips[n - 1]:
-            surface[:] = -1e300
+            surface[:] = -1e300  # `fastmath` allows no infinity.
         # Raising the peak by the decay so far is the same as sinking the whole surface.
         height = heights[n] + decay * frames[n]
         if height > surface[bins[n]]:
@@ -39,16 +43,17 @@ def highest_targets(
 
     `zone` is the least and the most time ahead, and the most bins to either side.
     """
+    min_gap, max_gap, max_bins = zone[0], zone[1], zone[2]
     targets = np.full((len(times), count), -1)
     for anchor in range(len(times)):
         row = targets[anchor]
         for other in range(anchor + 1, len(times)):
             gap = times[other] - times[anchor]
-            if gap > zone[1]:
+            if gap > max_gap:
                 break
-            if gap < zone[0] or abs(bins[other] - bins[anchor]) > zone[2]:
+            if gap < min_gap or abs(bins[other] - bins[anchor]) > max_bins:
                 continue
-            place = count
+            place = count  # An insertion into the row, which is sorted from the highest down.
             while place and (row[place - 1] < 0 or heights[row[place - 1]] < heights[other]):
                 place -= 1
                 if place + 1 < count:
@@ -61,13 +66,13 @@ def highest_targets(
 @numba.njit(cache=True, nogil=True)
 def radix_sorted(values: np.ndarray) -> np.ndarray:
     """Sorts uint32 in linear time. On some processors, NumPy takes eight times as long."""
-    for shift in (0, 11, 22):
-        places, ordered = np.zeros(2049, np.int64), np.empty_like(values)
+    for shift in range(0, 32, _DIGIT_BITS):
+        places, ordered = np.zeros(_DIGIT_MASK + 2, np.int64), np.empty_like(values)
         for value in values:
-            places[(value >> shift & 2047) + 1] += 1
+            places[(value >> shift & _DIGIT_MASK) + 1] += 1
         places = np.cumsum(places)
         for value in values:
-            digit = value >> shift & 2047
+            digit = value >> shift & _DIGIT_MASK
             ordered[places[digit]] = value
             places[digit] += 1
         values = ordered

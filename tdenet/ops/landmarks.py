@@ -12,6 +12,9 @@ from torch import Tensor
 
 from tdenet.ops.curves import moving_max
 
+# A clip's number goes above this many bits of its frames, so that no pair spans two clips.
+_FRAME_BITS = 40
+
 # `custom_op` would import the compiler on the first call, which takes seconds.
 torch.library.define(
     "tdenet::above_threshold",
@@ -39,9 +42,10 @@ def local_maxima(
     levels: Tensor, frames: int = 1, bins: int = 1, floor: float = -torch.inf
 ) -> Peaks:
     """The points of `(batch, frames, bins)` above `floor` that none tops within those radii."""
-    tops = moving_max(moving_max(levels, bins), frames, dim=-2)
-    place = ((levels >= tops) & (levels > floor)).nonzero(as_tuple=True)
-    return Peaks(place[0], place[1], place[2], levels[place])
+    maxima = moving_max(moving_max(levels, bins), frames, dim=-2)
+    is_peak = (levels >= maxima) & (levels > floor)
+    clips, peak_frames, peak_bins = is_peak.nonzero(as_tuple=True)
+    return Peaks(clips, peak_frames, peak_bins, levels[clips, peak_frames, peak_bins])
 
 
 def prune_peaks(peaks: Peaks, decay: float, places: Tensor, *, backward: bool = False) -> Peaks:
@@ -53,11 +57,10 @@ def prune_peaks(peaks: Peaks, decay: float, places: Tensor, *, backward: bool = 
     """
     for direction in (1, -1) if backward else (1,):
         times = direction * peaks.frames
-        peaks = peaks.select(
-            torch.ops.tdenet.above_threshold(
-                peaks.clips, times, peaks.bins, peaks.heights, decay, places
-            )
+        is_kept = torch.ops.tdenet.above_threshold(
+            peaks.clips, times, peaks.bins, peaks.heights, decay, places
         )
+        peaks = peaks.select(is_kept)
     return peaks
 
 
@@ -67,11 +70,12 @@ def _above_threshold(
 ) -> Tensor:
     from tdenet.ops.kernels import above_threshold  # numba is slow to import.
 
-    columns = [column.detach().cpu().numpy() for column in (clips, frames, bins, heights.float())]
-    order = np.lexsort((-columns[3], columns[1], columns[0]))  # In a frame, the highest first.
+    clip, frame, bin_, height = _as_numpy(clips, frames, bins, heights.float())
+    order = np.lexsort((-height, frame, clip))  # In a frame, the highest first.
     kept = np.empty(len(order), bool)
-    owners, times, rows, levels = (column[order] for column in columns)
-    kept[order] = above_threshold(owners, times, rows, levels, decay, places.cpu().double().numpy())
+    kept[order] = above_threshold(
+        clip[order], frame[order], bin_[order], height[order], decay, places.cpu().double().numpy()
+    )
     return torch.from_numpy(kept).to(frames.device)
 
 
@@ -83,7 +87,7 @@ def pair_peaks(
     Each anchor takes the `fan_out` highest peaks that lie `frames[0]` to `frames[1]` after it, and
     within `bins` of it.
     """
-    times = peaks.frames + (peaks.clips << 40)
+    times = peaks.frames + (peaks.clips << _FRAME_BITS)
     targets = torch.ops.tdenet.highest_targets(
         times, peaks.bins, peaks.heights, [*frames, bins], fan_out
     )
@@ -96,10 +100,13 @@ def _highest_targets(
 ) -> Tensor:
     from tdenet.ops.kernels import highest_targets
 
-    when, where, height = (x.detach().cpu().numpy() for x in (times, bins, heights.float()))
-    return torch.from_numpy(highest_targets(when, where, height, np.array(zone), count)).to(
-        times.device
-    )
+    time, bin_, height = _as_numpy(times, bins, heights.float())
+    targets = highest_targets(time, bin_, height, np.array(zone), count)
+    return torch.from_numpy(targets).to(times.device)
+
+
+def _as_numpy(*tensors: Tensor) -> list[np.ndarray]:
+    return [tensor.detach().cpu().numpy() for tensor in tensors]
 
 
 def match_keys(first: Tensor, second: Tensor, tolerance: int = 0) -> tuple[Tensor, Tensor]:
@@ -108,6 +115,6 @@ def match_keys(first: Tensor, second: Tensor, tolerance: int = 0) -> tuple[Tenso
     ends = torch.searchsorted(ordered, first + tolerance, right=True)
     counts = ends - torch.searchsorted(ordered, first - tolerance)
     rows = torch.repeat_interleave(counts)
-    return rows, order[
-        torch.arange(len(rows), device=rows.device) + (ends - counts.cumsum(0))[rows]
-    ]
+    # Each row's matches are a run of `ordered`, which ends where its run of `rows` does.
+    shifts = ends - counts.cumsum(0)
+    return rows, order[torch.arange(len(rows), device=rows.device) + shifts[rows]]

@@ -23,10 +23,13 @@ def mclt(
     wave = wave if wave.dtype == torch.float64 else wave.float()
     time = torch.arange(size, dtype=torch.float64)
     window = torch.sin(math.pi * (time + 0.5) / size) if window is None else window.cpu().double()
-    before = math.sqrt(2 / half) * window * torch.exp(-1j * math.pi * time / size)
-    after = torch.exp(-1j * math.pi * (half + 1) / 2 * (time[:half] + 0.5) / half)
-    before, after = (x.to(wave.device, wave.dtype.to_complex()) for x in (before, after))
-    count = max((wave.shape[-1] - size) // (hop or half) + 1, 0)
-    frames = F.pad(wave, (0, max(size - wave.shape[-1], 0))).unfold(-1, size, hop or half)
-    turned = torch.complex(frames * before.real, frames * before.imag)
-    return torch.fft.fft(turned)[..., :count, :half] * after
+    # With a twiddle factor before it and one after, the transform is a plain FFT.
+    pre_twiddle = math.sqrt(2 / half) * window * torch.exp(-1j * math.pi * time / size)
+    post_twiddle = torch.exp(-1j * math.pi * (half + 1) / 2 * (time[:half] + 0.5) / half)
+    pre_twiddle = pre_twiddle.to(wave.device, wave.dtype.to_complex())
+    post_twiddle = post_twiddle.to(pre_twiddle)
+    hop = hop or half
+    count = max((wave.shape[-1] - size) // hop + 1, 0)
+    frames = F.pad(wave, (0, max(size - wave.shape[-1], 0))).unfold(-1, size, hop)
+    twiddled = torch.complex(frames * pre_twiddle.real, frames * pre_twiddle.imag)
+    return torch.fft.fft(twiddled)[..., :count, :half] * post_twiddle

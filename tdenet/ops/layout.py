@@ -7,6 +7,7 @@ from torch import Tensor
 
 from tdenet.errors import TdenetError
 
+# A length or a gap between eigenvalues that is smaller is rounding, and would blow up the gradient.
 _ROUNDING = 1e-12
 
 
@@ -22,7 +23,8 @@ def mds(distances: Tensor, dims: int = 2) -> Tensor:
         raise TdenetError(f"mds needs (..., n, n) and dims > 0, got {tuple(distances.shape)}")
     squares = (distances.square() + distances.square().mT) / 2
     centred = squares - squares.mean(-1, keepdim=True)
-    values, vectors = _LeadingEigenpairs.apply((centred.mean(-2, keepdim=True) - centred) / 2, dims)
+    gram = (centred.mean(-2, keepdim=True) - centred) / 2
+    values, vectors = _LeadingEigenpairs.apply(gram, dims)
     points: Tensor = vectors * values.clamp(min=_ROUNDING**2).sqrt()[..., None, :]
     return torch.nn.functional.pad(points, (0, dims - points.shape[-1]))
 
@@ -37,12 +39,12 @@ class _LeadingEigenpairs(torch.autograd.Function):
         return values[..., :count].clone(), vectors[..., :count].clone()
 
     @staticmethod
-    def backward(ctx: Any, of_values: Tensor, of_vectors: Tensor) -> tuple[Tensor, None]:
+    def backward(ctx: Any, values_grad: Tensor, vectors_grad: Tensor) -> tuple[Tensor, None]:
         values, vectors = ctx.saved_tensors
-        leading = vectors[..., : of_values.shape[-1]]
-        gaps = values[..., None, : of_values.shape[-1]] - values[..., None]
-        turns = vectors @ (vectors.mT @ of_vectors * gaps / (gaps.square() + _ROUNDING**2))
-        gradient = (turns + leading * of_values[..., None, :]) @ leading.mT
+        leading = vectors[..., : values_grad.shape[-1]]
+        gaps = values[..., None, : values_grad.shape[-1]] - values[..., None]
+        rotation = vectors @ (vectors.mT @ vectors_grad * gaps / (gaps.square() + _ROUNDING**2))
+        gradient = (rotation + leading * values_grad[..., None, :]) @ leading.mT
         return (gradient + gradient.mT) / 2, None
 
 

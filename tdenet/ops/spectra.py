@@ -17,7 +17,10 @@ _P = ParamSpec("_P")
 _R = TypeVar("_R")
 
 _MAX_BASIS = 1 << 20  # Up to this many entries, a matrix product beats a zero-padded FFT.
-_MAX_FADE = 256
+_PRODUCT_SPEEDUP = 8  # It also may take this many times the operations, since they run faster.
+# A wave fades in and out over this part of a frame, and at most this many samples. Longer removes
+# more of a cut's click, and more of a short clip with it.
+_FADES_A_FRAME, _MAX_FADE = 12, 256
 _MAX_EXPORTED_DFT = 1024  # Up to this size, ONNX Runtime multiplies faster than it transforms.
 
 
@@ -91,15 +94,15 @@ def stft(wave: Tensor, size: int, hop: int) -> Spectrum:
     is dropped.
     """
     overhang = (size - hop) // 2
-    wave = F.pad(_fade(wave, min(size // 12, _MAX_FADE)), (overhang, overhang + hop - 1))
+    wave = _fade(wave, min(size // _FADES_A_FRAME, _MAX_FADE))
+    wave = F.pad(wave, (overhang, overhang + hop - 1))
     if torch.compiler.is_exporting() and size <= _MAX_EXPORTED_DFT:
         blocks = wave.narrow(-1, 0, wave.shape[-1] // hop * hop).unflatten(-1, (-1, hop))
         count = blocks.shape[-2] - size // hop + 1
         frames = torch.cat([blocks.narrow(-2, k, count) for k in range(size // hop)], dim=-1)
         return Spectrum(*(frames @ constant(basis, wave) for basis in _windowed_dft(size)))
-    parts = torch.view_as_real(
-        torch.fft.rfft(wave.unfold(-1, size, hop) * constant(_window(size), wave))
-    )
+    windowed = wave.unfold(-1, size, hop) * constant(_window(size), wave)
+    parts = torch.view_as_real(torch.fft.rfft(windowed))
     return Spectrum(parts[..., :-1, 0].contiguous(), parts[..., :-1, 1].contiguous())
 
 
@@ -111,7 +114,7 @@ def lag_curve(cross: Spectrum, reach: int, oversample: int) -> Tensor:
     """
     bins, like = cross.real.shape[-1], cross.real
     size = 2 * bins * oversample
-    if bins * reach <= min(_MAX_BASIS, 8 * size * math.log2(size)):
+    if bins * reach <= min(_MAX_BASIS, _PRODUCT_SPEEDUP * size * math.log2(size)):
         # The real part gives the even half of the curve, and the imaginary part the odd half.
         cosines, sines = (constant(table, like) for table in _lag_basis(bins, reach, size))
         even, odd = cross.real @ cosines, cross.imag @ sines
