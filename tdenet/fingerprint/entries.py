@@ -31,7 +31,7 @@ def make_entry(blocks: Iterable[Tensor], front_end: FrontEnd) -> Entry:
             lengths.append(block.shape[-1])
             yield block
 
-    peaks = Peaks(*map(torch.cat, zip(*track_peaks(counted(), front_end), strict=True)))
-    return Entry(
-        sum(lengths) / RATE, peaks.frames.numpy(), peaks.bins.numpy(), *track_hashes(peaks)
-    )
+    pieces = track_peaks(counted(), front_end)
+    peaks = Peaks(*map(torch.cat, zip(*pieces, strict=True)))
+    duration = sum(lengths) / RATE
+    return Entry(duration, peaks.frames.numpy(), peaks.bins.numpy(), *track_hashes(peaks))

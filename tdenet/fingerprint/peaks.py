@@ -23,13 +23,22 @@ FrontEnd = Literal["mclt", "stft"]
 RATE, SIZE, HOP = 16_000, 1024, 512
 FRAME_S = HOP / RATE
 PHASES = 2
+"""A query's frames start this many times in a hop, so one is within a quarter hop of a track's."""
 LOWEST_BIN, BINS = 3, 320
+"""47 Hz to 5 kHz. Little of what lies outside survives a small loudspeaker and a room."""
 
-_RANGE = 1e-6
+_DYNAMIC_RANGE = 1e-6  # Bins 60 dB under their surroundings hold rounding, whose peaks are chance.
+# The radii of the local mean. A wider one follows a room's colouring less; a narrower one takes
+# away the peak itself.
 _MEAN_FRAMES, _MEAN_BINS = 4, 8
+# This share of what lasts for half a second to each side is taken off. More favours onsets, and
+# leaves sustained music few peaks.
 _STEADY_FRAMES, _EMPHASIS = 16, 0.3
+# The least salience in nepers, and how fast a peak's threshold falls with time and frequency.
+# Together they trade the size of a library against the peaks left to match in noise.
 _TRACK_FLOOR, _DECAY, _SPREAD = 0.5, 0.25, 0.16
 _KNEE = 32  # The bin above which the thresholds spread in proportion to the frequency.
+# Half a minute at a time, with margins in which the means and the thresholds settle.
 _PIECE_FRAMES, _MARGIN_FRAMES = 1024, 64
 
 
@@ -48,23 +57,23 @@ def track_peaks(blocks: Iterable[Tensor], front_end: FrontEnd) -> Iterator[Peaks
         peaks = thin(peaks.select(peaks.bins >= LOWEST_BIN), _DECAY, _SPREAD)
         frames = peaks.frames - _MARGIN_FRAMES
         inside = (frames >= 0) & (frames < _PIECE_FRAMES)
-        yield peaks._replace(
-            frames=frames + number * _PIECE_FRAMES, heights=emphasised[peaks.frames, peaks.bins]
-        ).select(inside)
+        heights = emphasised[peaks.frames, peaks.bins]
+        peaks = peaks._replace(frames=frames + number * _PIECE_FRAMES, heights=heights)
+        yield peaks.select(inside)
 
 
 def log_spectrum(wave: Tensor, front_end: FrontEnd, phases: int) -> tuple[Tensor, Tensor]:
     """The log magnitude `(frames, bins)` of `(time,)`, less its local mean; and that mean."""
-    wave = F.pad(wave / wave.abs().max().clamp(min=1e-30), (0, max(SIZE - len(wave), 0)))
+    wave = wave / wave.abs().max().clamp(min=1e-30)
+    wave = F.pad(wave, (0, max(SIZE - len(wave), 0)))
     window, hop = torch.hann_window(SIZE), HOP // phases
     if front_end == "mclt":
         spectra = mclt(wave, SIZE, window=window, hop=hop)[:, :BINS]
     else:
         spectra = torch.fft.rfft(wave.unfold(-1, SIZE, hop) * window / 16)[:, :BINS]
     power = spectra.real.square() + spectra.imag.square()
-    floor = _RANGE * local_mean(power.mean(-1, keepdim=True), phases * _STEADY_FRAMES, 0).clamp(
-        min=0
-    )
+    loudness = local_mean(power.mean(-1, keepdim=True), phases * _STEADY_FRAMES, 0)
+    floor = _DYNAMIC_RANGE * loudness.clamp(min=0)
     levels = (power + floor + 1e-12).log() / 2
     mean = local_mean(local_mean(levels, phases * _MEAN_FRAMES, 0), _MEAN_BINS, 1)
     return levels - mean, mean

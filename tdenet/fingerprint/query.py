@@ -27,15 +27,20 @@ from tdenet.fingerprint.peaks import (
 from tdenet.ops.landmarks import local_maxima
 
 MAX_SECONDS = 12
+"""The longest window of a scan, with a second to spare. It bounds what a server unpacks."""
 SLACK = 3
-"""A nominee is tried this many half frames to each side."""
+"""A candidate is tried this many half frames to each side."""
 
 _FORMAT_VERSION, _HEADER = 1, struct.Struct("<4sBB")
 _FLOOR, _STEPS = 0.6, 32  # Salience is stored from this many nepers up, in steps of their parts.
-_PEAK_FLOOR = 1.1
+_PEAK_FLOOR = 1.1  # In nepers. A lower floor hashes more of the noise, which costs look-ups.
+# Salience counts up to this many nepers, so that no few peaks decide, and against its mean within
+# these radii of frames and bins.
 _CAP, _STEADY_FRAMES, _NEAR_BINS = 1.3, 8, 12
 _STRETCH_PEAKS = 100  # About a second of them.
-_OWN_SHARE, _MOMENT, _LEAST_PEAKS = 0.3, 8, 30
+# A score's variance also holds this share of the gains' own squares, by peak and by bursts of this
+# many half frames, and that of this many more peaks. Larger values lower true scores as well.
+_OWN_SHARE, _BURST_HALF_FRAMES, _PRIOR_PEAKS = 0.3, 8, 30
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,13 +63,13 @@ class Fingerprint:
 
     @classmethod
     def from_bytes(cls, content: bytes) -> "Fingerprint":
-        most, unpacker = round(MAX_SECONDS / FRAME_S * PHASES) * BINS, zlib.decompressobj()
+        max_bytes = round(MAX_SECONDS / FRAME_S * PHASES) * BINS
+        unpacker = zlib.decompressobj()
         try:
-            mark, version, front_end = _HEADER.unpack_from(content)
-            salience = np.frombuffer(
-                bytearray(unpacker.decompress(content[_HEADER.size :], most)), np.uint8
-            )
-            if (mark, version, unpacker.eof) == (b"tdfp", _FORMAT_VERSION, True) and len(salience):
+            magic, version, front_end = _HEADER.unpack_from(content)
+            unpacked = unpacker.decompress(content[_HEADER.size :], max_bytes)
+            salience = np.frombuffer(bytearray(unpacked), np.uint8)
+            if (magic, version, unpacker.eof) == (b"tdfp", _FORMAT_VERSION, True) and len(salience):
                 return cls(salience.reshape(-1, BINS), get_args(FrontEnd)[front_end])
         except (struct.error, zlib.error, ValueError, IndexError):
             pass
@@ -85,24 +90,23 @@ class Fingerprint:
     @functools.cached_property
     def _evidence(self) -> tuple[np.ndarray, np.ndarray]:
         """What a peak at each place is worth, with zero mean; and its variance in each bin."""
-        marks = self._levels.clamp(max=_CAP)
+        values = self._levels.clamp(max=_CAP)
         # Two pieces in one key share their bins, and two in one tempo their onsets.
-        marks = marks - local_mean(marks, PHASES * _STEADY_FRAMES, 0)
-        marks = marks - local_mean(marks, _NEAR_BINS, 1)
-        variances = local_mean(marks.square().mean(0, keepdim=True), _NEAR_BINS // 2, 1)[0].clamp(
-            min=0
-        )
-        return _padded(marks), variances.numpy()
+        values = values - local_mean(values, PHASES * _STEADY_FRAMES, 0)
+        values = values - local_mean(values, _NEAR_BINS, 1)
+        squares = values.square().mean(0, keepdim=True)
+        variances = local_mean(squares, _NEAR_BINS // 2, 1)[0].clamp(min=0)
+        return _padded(values), variances.numpy()
 
     def score(self, times: np.ndarray, bins: np.ndarray) -> float:
         """Deviations above chance of a track's peaks, at `times` in half frames from the start."""
-        marks, variances = self._evidence
-        times, bins, shifted = _at_each_shift(marks, times, bins)
+        values, variances = self._evidence
+        times, bins, shifted = _at_each_shift(values, times, bins)
         gains = shifted[shifted.sum(1).argmax()]
-        # With the gains' own size in it, a few lucky peaks or moments cannot make a high score.
-        moments = np.bincount((times + _MOMENT) // _MOMENT, gains)
-        own = np.square(gains).sum() + np.square(moments).sum()
-        variance = variances[bins].sum() + _OWN_SHARE * own + _LEAST_PEAKS * variances.mean()
+        # With the gains' own size in it, a few lucky peaks or bursts cannot make a high score.
+        bursts = np.bincount(times // _BURST_HALF_FRAMES + 1, gains)
+        own = np.square(gains).sum() + np.square(bursts).sum()
+        variance = variances[bins].sum() + _OWN_SHARE * own + _PRIOR_PEAKS * variances.mean()
         return float(gains.sum()) / math.sqrt(variance + 1e-3)
 
     def shift(self, times: np.ndarray, bins: np.ndarray) -> int:
@@ -116,20 +120,21 @@ class Fingerprint:
         times, gains = times[inside], self._evidence[0][times[inside] + 2 * SLACK, bins[inside]]
         if not len(times):
             return 0, 0
+        # The run of peaks with the largest sum, when each costs a third of the best mean gain.
         best = uniform_filter1d(gains, _STRETCH_PEAKS).max()
         totals = np.cumsum(np.concatenate([[0], gains - best / 3]))
         last = max(int((totals - np.minimum.accumulate(totals)).argmax()), 1)
         return int(times[totals[:last].argmin()]), int(times[last - 1])
 
 
-def _padded(marks: Tensor) -> np.ndarray:
-    return F.pad(marks, (0, 0, 2 * SLACK, 2 * SLACK)).numpy()
+def _padded(values: Tensor) -> np.ndarray:
+    return F.pad(values, (0, 0, 2 * SLACK, 2 * SLACK)).numpy()
 
 
 def _at_each_shift(
     padded: np.ndarray, times: np.ndarray, bins: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The peaks that are within reach, and the `(shifts, peaks)` marks under them."""
+    """The peaks that are within reach, and the `(shifts, peaks)` values under them."""
     inside = (times >= -SLACK) & (times < len(padded) - 3 * SLACK)
     times, bins = times[inside], bins[inside]
     places = (times + 2 * SLACK) * BINS + bins

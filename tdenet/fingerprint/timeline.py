@@ -9,7 +9,7 @@ from tdenet.errors import TdenetError
 from tdenet.fingerprint.entries import Entry
 from tdenet.fingerprint.peaks import BINS, FRAME_S
 
-_CHUNK = 128
+_CHUNK = 128  # Frames in a row of the table: 7 bits, which with the 9 of a bin make a 16-bit peak.
 _GAP = 4 * _CHUNK  # Longer than a query, so that none can touch two tracks.
 _PEAK = np.dtype("<u2")
 _BIN_BITS = 9
@@ -24,10 +24,8 @@ def place(db: sqlite3.Connection, entry: Entry) -> tuple[int, int]:
     db.execute("UPDATE settings SET next_start = ?", [start + frames])
     packed = (entry.frames % _CHUNK << _BIN_BITS | entry.bins).astype(_PEAK)
     chunks = np.split(packed, entry.frames.searchsorted(range(_CHUNK, frames, _CHUNK)))
-    db.executemany(
-        "INSERT INTO peaks VALUES (?, ?)",
-        enumerate(map(np.ndarray.tobytes, chunks), start // _CHUNK),
-    )
+    rows = enumerate((chunk.tobytes() for chunk in chunks), start // _CHUNK)
+    db.executemany("INSERT INTO peaks VALUES (?, ?)", rows)
     return start, frames
 
 
@@ -46,13 +44,12 @@ def peaks_between(db: sqlite3.Connection, first: int, last: int) -> tuple[np.nda
     ).fetchall()
     packed = np.frombuffer(b"".join(data for _, data in rows), _PEAK).astype(np.int64)
     starts = np.repeat([chunk * _CHUNK for chunk, _ in rows], [len(data) // 2 for _, data in rows])
-    return starts.astype(np.int64) + (packed >> _BIN_BITS), np.minimum(
-        packed % (1 << _BIN_BITS), BINS - 1
-    )
+    frames = starts.astype(np.int64) + (packed >> _BIN_BITS)
+    bins = np.minimum(packed % (1 << _BIN_BITS), BINS - 1)  # A damaged row may hold a higher one.
+    return frames, bins
 
 
 def spans(db: sqlite3.Connection) -> np.ndarray:
     """The start and the end of each track, in order, in one row."""
-    return np.array(
-        db.execute("SELECT start, start + frames FROM tracks ORDER BY start").fetchall(), np.uint32
-    ).ravel()
+    rows = db.execute("SELECT start, start + frames FROM tracks ORDER BY start").fetchall()
+    return np.array(rows, np.uint32).ravel()

@@ -27,28 +27,22 @@ class Addition(NamedTuple):
     is_spatial: bool = False
 
     @property
-    def sound(self) -> int:
+    def sound_checksum(self) -> int:
         """It stays the same when only the tags change."""
         return zlib.crc32(self.entry.hashes.tobytes())
 
 
 def select(db: sqlite3.Connection, condition: str, *values: object) -> list[Track]:
     """The tracks that meet an SQL condition. A user's tags win over the file's."""
-    tracks, query = [], f"SELECT {_COLUMNS} FROM tracks WHERE {condition} ORDER BY id"
-    for number, file, duration, own, given, info, spatial in db.execute(query, values):
+    query = f"SELECT {_COLUMNS} FROM tracks WHERE {condition} ORDER BY id"
+    tracks = []
+    for number, file, duration, file_tags, user_tags, info, spatial in db.execute(query, values):
         path, scene = Path(os.fsdecode(file)), spatial and Path(os.fsdecode(spatial))
-        tags = {key: value for key, value in (json.loads(own) | json.loads(given)).items() if value}
+        merged = json.loads(file_tags) | json.loads(user_tags)
+        tags = {key: value for key, value in merged.items() if value}
+        text = str(json.loads(info))
         tracks.append(
-            Track(
-                number,
-                path.name,
-                float(duration),
-                tags,
-                str(json.loads(info)),
-                bool(scene),
-                path,
-                scene,
-            )
+            Track(number, path.name, float(duration), tags, text, bool(scene), path, scene)
         )
     return tracks
 
@@ -57,22 +51,11 @@ def insert(db: sqlite3.Connection, additions: Sequence[Addition]) -> None:
     """Write new tracks, with their peaks and hashes."""
     places = []
     for new in additions:
-        (start, frames), path = timeline.place(db, new.entry), os.fsencode(new.path)
-        row: list[object] = [
-            start,
-            frames,
-            len(new.entry.hashes),
-            new.digest,
-            new.sound,
-            path,
-            new.entry.duration,
-        ]
-        row += [
-            json.dumps(new.tags),
-            json.dumps({}),
-            json.dumps(""),
-            path if new.is_spatial else None,
-        ]
+        start, frames = timeline.place(db, new.entry)
+        path = os.fsencode(new.path)
+        sound = start, frames, len(new.entry.hashes), new.digest, new.sound_checksum
+        description = json.dumps(new.tags), json.dumps({}), json.dumps("")
+        row = *sound, path, new.entry.duration, *description, path if new.is_spatial else None
         db.execute("INSERT INTO tracks VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)", row)
         places.append(new.entry.hash_frames + start)
     hashes = np.concatenate([new.entry.hashes for new in additions])
@@ -82,12 +65,8 @@ def insert(db: sqlite3.Connection, additions: Sequence[Addition]) -> None:
 def retag(db: sqlite3.Connection, file: Addition) -> bool:
     """Take over the tags of a known file whose sound has not changed; False if it is not that."""
     query = "UPDATE tracks SET digest = ?, file_tags = ? WHERE path = ? AND sound = ?"
-    return (
-        db.execute(
-            query, [file.digest, json.dumps(file.tags), os.fsencode(file.path), file.sound]
-        ).rowcount
-        > 0
-    )
+    values = [file.digest, json.dumps(file.tags), os.fsencode(file.path), file.sound_checksum]
+    return db.execute(query, values).rowcount > 0
 
 
 def move(db: sqlite3.Connection, number: int, path: Path) -> None:
@@ -97,9 +76,8 @@ def move(db: sqlite3.Connection, number: int, path: Path) -> None:
 
 def delete(db: sqlite3.Connection, number: int) -> None:
     """Its postings stay until a merge, or until they are half of all."""
-    timeline.clear(
-        db, *db.execute("SELECT start, frames FROM tracks WHERE id = ?", [number]).fetchone()
-    )
+    span = db.execute("SELECT start, frames FROM tracks WHERE id = ?", [number]).fetchone()
+    timeline.clear(db, *span)
     db.execute("DELETE FROM tracks WHERE id = ?", [number])
     if index.size(db) > 2 * db.execute("SELECT total(hashes) FROM tracks").fetchone()[0]:
         index.compact(db, timeline.spans(db))

@@ -11,8 +11,11 @@ from tdenet.harmonics.base import FRAME, HOP, RATE, phasor
 from tdenet.ops.curves import sample, toeplitz
 
 DECIMATION = 16
+"""The envelopes are sampled at 500 Hz, and frames and hops are whole numbers of their samples."""
 LAGS = FRAME // DECIMATION - 1
+# Steeper filters keep near harmonics apart, and are longer, which smears them over more frames.
 _STOP_DB, _TRANSITION_HZ = 40.0, 40.0
+_POINTS_PER_HZ = 4  # Of the table of a filter's gain.
 
 
 class FilterBank(nn.Module):
@@ -30,41 +33,38 @@ class FilterBank(nn.Module):
         super().__init__()
         length, beta = signal.kaiserord(_STOP_DB, _TRANSITION_HZ / (RATE / 2))
         self.margin = DECIMATION * math.ceil(length / 2 / DECIMATION)
-        taps = signal.firwin(
-            2 * self.margin + 1, (width + _TRANSITION_HZ / 2) / 2, window=("kaiser", beta), fs=RATE
-        )
+        cutoff = (width + _TRANSITION_HZ / 2) / 2
+        taps = signal.firwin(2 * self.margin + 1, cutoff, window=("kaiser", beta), fs=RATE)
         centres = low + width * (np.arange(math.ceil((high - low) / width)) + 0.5)
         self.register_buffer("centres", torch.from_numpy(centres).float(), persistent=False)
         self.register_buffer("taps", torch.from_numpy(taps).float(), persistent=False)
-        self.register_buffer(
-            "response", torch.fft.rfft(self.taps, 4 * RATE).abs(), persistent=False
-        )
+        response = torch.fft.rfft(self.taps, _POINTS_PER_HZ * RATE).abs()
+        self.register_buffer("response", response, persistent=False)
 
     def forward(self, audio: Tensor) -> Tensor:
         """Frames `(batch, frames, bands, microphones, 16)` of the envelopes."""
-        small = fft.next_fast_len(-(-audio.shape[-1] // DECIMATION))
-        size, device = small * DECIMATION, audio.device
-        offsets = torch.fft.fftfreq(small, 1 / small, device=device).round().long()
-        nearest = (self.centres * size / RATE).round().long()
-        bins = nearest[:, None] + offsets
-        gaps = bins * (RATE / size) - self.centres[:, None]
-        chosen = torch.fft.rfft(audio, size)[..., bins.clamp(0, size // 2)] * (
-            self.gain(gaps) * (bins > 0)
-        )
-        time = torch.arange(small, device=device, dtype=torch.float32)
-        turn = phasor(2 * math.pi * gaps[:, :1] * time * (DECIMATION / RATE))
+        length = fft.next_fast_len(math.ceil(audio.shape[-1] / DECIMATION))  # Of an envelope.
+        size, device = length * DECIMATION, audio.device
+        offsets = torch.fft.fftfreq(length, 1 / length, device=device).round().long()
+        centre_bins = (self.centres * size / RATE).round().long()
+        bins = centre_bins[:, None] + offsets
+        from_centre_hz = bins * (RATE / size) - self.centres[:, None]
+        gains = self.gain(from_centre_hz) * (bins > 0)
+        bands = torch.fft.rfft(audio, size)[..., bins.clamp(0, size // 2)] * gains
         # The samples of a frame lie half a step either side of its centre.
-        envelopes = (
-            torch.fft.ifft(chosen * phasor(math.pi * offsets / small)) * turn * (2 / DECIMATION)
-        )
-        inner = envelopes[
-            ..., self.margin // DECIMATION : (audio.shape[-1] - self.margin) // DECIMATION
-        ]
+        half_step = phasor(math.pi * offsets / length)
+        # A band's centre lies between two bins, and the difference is demodulated here.
+        time = torch.arange(length, device=device, dtype=torch.float32)
+        carrier = phasor(2 * math.pi * from_centre_hz[:, :1] * time * (DECIMATION / RATE))
+        envelopes = torch.fft.ifft(bands * half_step) * carrier * (2 / DECIMATION)
+        first, last = self.margin // DECIMATION, (audio.shape[-1] - self.margin) // DECIMATION
+        inner = envelopes[..., first:last]
         return inner.unfold(-1, FRAME // DECIMATION, HOP // DECIMATION).permute(0, 3, 2, 1, 4)
 
     def gain(self, frequencies: Tensor) -> Tensor:
         """Of a band, at so many hertz from its centre."""
-        return sample(self.response, 4 * frequencies.abs().flatten()).view_as(frequencies)
+        places = _POINTS_PER_HZ * frequencies.abs().flatten()
+        return sample(self.response, places).view_as(frequencies)
 
 
 def correlation_forms(weights: Tensor) -> Tensor:

@@ -15,10 +15,16 @@ from tdenet.io.audio import check_rate
 from tdenet.ops.filters import resample
 
 RATE = 8000
+"""It holds the harmonics that are searched, and each further sample costs time."""
 FRAME, HOP = 256, 176
 """32 ms, overlapping by 10 ms, as in the paper."""
-MAX_SOURCES, MAX_APERTURE = 8, 2.0
-_F0_LIMITS = (60.0, 2000.0)
+MAX_SOURCES = 8
+MAX_APERTURE = 2.0
+"""In metres. Across a wider array, the microphones' frames would share too little."""
+_F0_LIMITS = (60.0, 2000.0)  # From two periods in a frame, to two harmonics under half of the rate.
+# The grid's spacing on a ring and on a sphere. It can be coarse, since each answer is refined on
+# this many finer grids in turn.
+_GRID_STEPS_DEG, _REFINEMENTS = (5.0, 10.0), 4
 
 
 class Sources(NamedTuple):
@@ -51,12 +57,13 @@ class PitchLocalizer(nn.Module):
         speed: float = SPEED_OF_SOUND,
     ) -> None:
         super().__init__()
-        self.sources, self.f0_range = self.default_sources if sources is None else sources, f0_range
+        self.sources = self.default_sources if sources is None else sources
+        self.f0_range = f0_range
         if not 1 <= self.sources <= MAX_SOURCES:
             raise TdenetError(f"the number of sources must be 1 to {MAX_SOURCES}, not {sources}")
         if not _F0_LIMITS[0] <= f0_range[0] < f0_range[1] <= _F0_LIMITS[1]:
             raise TdenetError("the range of f0 must lie within {:g} to {:g} Hz".format(*_F0_LIMITS))
-        self.array = DirectionSearch(positions, speed, elevation_deg, (5.0, 10.0))
+        self.array = DirectionSearch(positions, speed, elevation_deg, _GRID_STEPS_DEG)
         if self.array.aperture > MAX_APERTURE:
             raise TdenetError(f"harmonics needs an array of at most {MAX_APERTURE:g} m across")
 
@@ -83,15 +90,16 @@ class PitchLocalizer(nn.Module):
         """`(..., pairs)`: what turns the pairs' cross-spectra from `(..., 3)` back to phase 0."""
         return phasor(2 * math.pi * frequencies[..., None] * (vectors @ self.array.baselines.T))
 
-    def sharpen(self, vectors: Tensor, frequencies: Tensor, cross: Tensor) -> Tensor:
+    def refine_directions(self, vectors: Tensor, frequencies: Tensor, cross: Tensor) -> Tensor:
         """Move `(..., 3)` to where `cross` `(..., n, pairs)`, at `(..., n)` hertz, adds up best."""
 
-        def height(tried: Tensor) -> Tensor:
-            turns = self.steering(frequencies[..., None, :], tried[..., None, :])
-            return (turns * cross[..., None, :, :]).real.sum((-1, -2))
+        def response(tried: Tensor) -> Tensor:
+            steering = self.steering(frequencies[..., None, :], tried[..., None, :])
+            return (steering * cross[..., None, :, :]).real.sum((-1, -2))
 
-        for zoom in range(4):
-            vectors = self.array.refine(vectors, 1.5 * self.array.step_deg / ZOOM**zoom, height)
+        for zoom in range(_REFINEMENTS):
+            span_deg = 1.5 * self.array.step_deg / ZOOM**zoom
+            vectors = self.array.refine(vectors, span_deg, response)
         return vectors
 
 

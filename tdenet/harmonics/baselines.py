@@ -12,8 +12,10 @@ from tdenet.errors import TdenetError
 from tdenet.harmonics.base import FRAME, HOP, RATE, PitchLocalizer, Sources, phasor
 from tdenet.heads.direction_search import ZOOM
 
-_ORDER = 4
-_F0_STEP = 0.008  # In octaves.
+_ORDER = 4  # The harmonics that least squares fits: those of the paper's sources.
+_F0_STEP = 0.008  # In octaves: under 3 Hz at 500 Hz, well within the 10 Hz that count as right.
+_REFINING_BINS = 16  # The strongest bins refine a direction. The rest add time and little else.
+_NLS_ROUNDS = 3  # Of refining f0 and the direction in turn, each on a finer grid.
 
 
 def _f0_grid(low: float, high: float) -> Tensor:
@@ -26,34 +28,35 @@ class Popi(PitchLocalizer):
     f0: Tensor
     bins: Tensor
     combs: Tensor
-    turns: Tensor
+    steering_table: Tensor
 
     def __init__(self, positions: ArrayLike | Tensor, **options: Any) -> None:
         super().__init__(positions, **options)
         f0, bins = _f0_grid(*self.f0_range), torch.fft.rfftfreq(2 * FRAME, 1 / RATE)
         angles = 2 * math.pi * bins / f0[:, None]
+        combs = (1 + 2 * angles.cos() + 2 * (2 * angles).cos()) / 5  # Two periods to each side.
+        steering = self.steering(bins[:, None], self.array.grid.points)
         self.register_buffer("f0", f0, persistent=False)
         self.register_buffer("bins", bins, persistent=False)
-        self.register_buffer("combs", (1 + 2 * angles.cos() + 2 * (2 * angles).cos()) / 5, False)
-        self.register_buffer("turns", self.steering(bins[:, None], self.array.grid.points), False)
+        self.register_buffer("combs", combs, persistent=False)
+        self.register_buffer("steering_table", steering, persistent=False)
 
     def analyse(self, audio: Tensor) -> Sources:
-        spectra = (
-            torch.fft.rfft(audio.unfold(-1, FRAME, HOP), 2 * FRAME).permute(0, 2, 3, 1) / FRAME
-        )
+        frames = audio.unfold(-1, FRAME, HOP)
+        spectra = torch.fft.rfft(frames, 2 * FRAME).permute(0, 2, 3, 1) / FRAME
         first, second = spectra[..., self.array.pairs].unbind(-1)
         cross = second * first.conj() / len(self.array.pairs)
-        plane = self.combs @ torch.einsum("ntkp,kdp->ntkd", cross, self.turns).real
+        plane = self.combs @ torch.einsum("ntkp,kdp->ntkd", cross, self.steering_table).real
         ridge, rows = plane.max(-2)
         directions, exists = self.array.grid.peaks(ridge, self.sources)
         power, rows = ridge.gather(-1, directions) * exists, rows.gather(-1, directions)
         combed = self.combs[rows][..., None] * cross[:, :, None]
-        strongest = combed.abs().sum(-1).topk(16).indices
+        strongest = combed.abs().sum(-1).topk(_REFINING_BINS).indices
         combed = combed.take_along_dim(strongest[..., None], dim=-2)
-        vectors = self.sharpen(self.array.grid.points[directions], self.bins[strongest], combed)
-        return Sources(
-            self.f0[rows].where(power > 0, torch.nan), vectors, (2 * power).sqrt()[..., None]
-        )
+        vectors = self.array.grid.points[directions]
+        vectors = self.refine_directions(vectors, self.bins[strongest], combed)
+        f0 = self.f0[rows].where(power > 0, torch.nan)
+        return Sources(f0, vectors, (2 * power).sqrt()[..., None])
 
 
 class Nls(PitchLocalizer):
@@ -76,52 +79,48 @@ class Nls(PitchLocalizer):
 
     def analyse(self, audio: Tensor) -> Sources:
         frames = audio.unfold(-1, FRAME, HOP).transpose(1, 2).to(torch.complex64)
-        waves = self._waves(self.f0)
-        leads = self._leads(self.f0[:, None], self.array.grid.points)
-        beams = torch.einsum(
-            "ntmfh,fdhm->ntfdh", torch.einsum("ntms,fhs->ntmfh", frames, waves.conj()), leads.conj()
-        )
+        waves = self._sinusoids(self.f0)
+        phases = self._array_response(self.f0[:, None], self.array.grid.points)
+        spectra = torch.einsum("ntms,fhs->ntmfh", frames, waves.conj())
+        beams = torch.einsum("ntmfh,fdhm->ntfdh", spectra, phases.conj())
         best = torch.view_as_real(beams).square().sum((-1, -2)).flatten(-2).argmax(-1)
-        f0, vectors = (
-            self.f0[best // beams.shape[-2]],
-            self.array.grid.points[best % beams.shape[-2]],
-        )
+        directions = beams.shape[-2]
+        f0, vectors = self.f0[best // directions], self.array.grid.points[best % directions]
 
-        for zoom in range(3):
-            tried = f0[..., None] * 2 ** (
-                torch.linspace(-1.5, 1.5, 7, device=f0.device) * _F0_STEP / ZOOM**zoom
-            )
-            f0 = tried.gather(
-                -1, self._energy(frames, tried, vectors[..., None, :]).argmax(-1, True)
-            )[..., 0]
-            height = functools.partial(self._energy, frames, f0[..., None])
-            vectors = self.array.refine(vectors, self.array.step_deg / ZOOM**zoom, height)
-        energy, amplitudes = self._fit(frames, f0[..., None], vectors[..., None, :])
-        return Sources(
-            f0[..., None].where(energy > 0, torch.nan), vectors[..., None, :], 2 * amplitudes.abs()
-        )
+        for zoom in range(_NLS_ROUNDS):
+            octaves = torch.linspace(-1.5, 1.5, 7, device=f0.device) * _F0_STEP / ZOOM**zoom
+            tried = f0[..., None] * 2**octaves
+            energies = self._energy(frames, tried, vectors[..., None, :])
+            f0 = tried.gather(-1, energies.argmax(-1, keepdim=True))[..., 0]
+            response = functools.partial(self._energy, frames, f0[..., None])
+            vectors = self.array.refine(vectors, self.array.step_deg / ZOOM**zoom, response)
+        f0, vectors = f0[..., None], vectors[..., None, :]
+        energy, amplitudes = self._fit(frames, f0, vectors)
+        return Sources(f0.where(energy > 0, torch.nan), vectors, 2 * amplitudes.abs())
 
-    def _orders(self, f0: Tensor) -> Tensor:
+    def _angular_frequencies(self, f0: Tensor) -> Tensor:
         return 2 * math.pi * f0[..., None] * torch.arange(1, _ORDER + 1, device=f0.device)
 
-    def _waves(self, f0: Tensor) -> Tensor:
+    def _sinusoids(self, f0: Tensor) -> Tensor:
         """`(..., harmonics, time)`"""
-        return phasor(self._orders(f0)[..., None] * torch.arange(FRAME, device=f0.device) / RATE)
+        return phasor(
+            self._angular_frequencies(f0)[..., None] * torch.arange(FRAME, device=f0.device) / RATE
+        )
 
-    def _leads(self, f0: Tensor, vectors: Tensor) -> Tensor:
+    def _array_response(self, f0: Tensor, vectors: Tensor) -> Tensor:
         """`(..., harmonics, microphones)`"""
         seconds = vectors @ self.array.offsets.T / self.array.speed
-        return phasor(self._orders(f0)[..., None] * seconds[..., None, :])
+        return phasor(self._angular_frequencies(f0)[..., None] * seconds[..., None, :])
 
     def _energy(self, frames: Tensor, f0: Tensor, vectors: Tensor) -> Tensor:
         return self._fit(frames, f0, vectors)[0]
 
     def _fit(self, frames: Tensor, f0: Tensor, vectors: Tensor) -> tuple[Tensor, Tensor]:
         """The energy `(..., tries)` that each try explains, and its amplitudes."""
-        waves, leads = self._waves(f0), self._leads(f0, vectors)
-        sums = (waves.conj() @ frames[:, :, None].mT * leads.conj()).sum(-1)
+        waves, phases = self._sinusoids(f0), self._array_response(f0, vectors)
+        sums = (waves.conj() @ frames[:, :, None].mT * phases.conj()).sum(-1)
         amplitudes = sums / frames.shape[-2:].numel()
         if not self.approximate:
-            gram = (waves.conj() @ waves.mT) * (leads.conj() @ leads.mT)
+            gram = (waves.conj() @ waves.mT) * (phases.conj() @ phases.mT)
             amplitudes = torch.linalg.solve(gram, sums[..., None])[..., 0]
         return (sums.conj() * amplitudes).real.sum(-1), amplitudes

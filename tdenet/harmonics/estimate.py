@@ -19,7 +19,7 @@ from tdenet.harmonics.tracks import (
     HarmonicFrame,
     HarmonicSource,
     HarmonicsResult,
-    Linker,
+    TrackLinker,
 )
 from tdenet.harmonics.vss import Vss
 from tdenet.io.geometry import Mics, read_geometry
@@ -76,7 +76,7 @@ def track_harmonics(
         elevation_deg=elevation_deg,
         speed=speed_of_sound(temperature_c, speed),
     )
-    linker, frames = Linker(), list[HarmonicFrame]()
+    linker, frames = TrackLinker(), list[HarmonicFrame]()
     with open_recording(audio, rate, raw=raw, start=start, end=end) as recording:
         recording = recording.pick_microphones(geometry, channels)
         search = Search(recording.rate, localizer.array.max_delay)
@@ -134,7 +134,7 @@ def _analyse(localizer: PitchLocalizer, blocks: Iterable[Tensor]) -> Iterator[So
 
 
 def _link(
-    found: Sources, frame: int, linker: Linker, resolves: tuple[bool, bool]
+    found: Sources, frame: int, linker: TrackLinker, resolves: tuple[bool, bool]
 ) -> tuple[HarmonicSource, ...]:
     """The sources `(sources, ...)` of frame number `frame`, each with its track."""
     f0, vectors, amplitudes = (part[found.f0.isfinite()] for part in found)

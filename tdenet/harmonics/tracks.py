@@ -9,8 +9,13 @@ from scipy.optimize import linear_sum_assignment
 
 from tdenet.tasks.direction.results import rounded
 
-_MAX_GAP, MIN_TRACK_FRAMES = 4, 3
-_OCTAVES, _RADIANS = 0.12, 0.3  # What a source may move by from one frame to the next.
+# A track survives a gap of a consonant's length. Longer gaps would join different notes.
+_MAX_GAP_FRAMES = 4
+# A shorter track is dropped. Fewer frames let reflections in; more lose short syllables.
+MIN_TRACK_FRAMES = 3
+# What a source may move by from one frame to the next. More swaps the tracks of near sources; less
+# breaks a glide into many tracks.
+_MAX_OCTAVES, _MAX_RADIANS = 0.12, 0.3
 
 
 @dataclass(frozen=True, slots=True)
@@ -73,7 +78,7 @@ class _Track:
 
 
 @dataclass
-class Linker:
+class TrackLinker:
     """Gives each source the number of the track that it goes on, or a new one."""
 
     lengths: list[int] = field(default_factory=list)
@@ -82,20 +87,21 @@ class Linker:
 
     def link(self, frame: int, f0: np.ndarray, vectors: np.ndarray) -> list[int]:
         """Take one frame's `(sources,)` and `(sources, 3)`."""
-        self._open = [track for track in self._open if frame - track.frame <= _MAX_GAP]
+        self._open = [track for track in self._open if frame - track.frame <= _MAX_GAP_FRAMES]
         costs = np.empty((len(self._open), len(f0)))
         for row, track in zip(costs, self._open, strict=True):
-            glide = np.log2(f0 / track.f0) / _OCTAVES / math.sqrt(frame - track.frame)
-            row[:] = np.hypot(glide, np.linalg.norm(vectors - track.vector, axis=-1) / _RADIANS)
+            glide = np.log2(f0 / track.f0) / _MAX_OCTAVES / math.sqrt(frame - track.frame)
+            movement = np.linalg.norm(vectors - track.vector, axis=-1) / _MAX_RADIANS
+            row[:] = np.hypot(glide, movement)
         rows, columns = linear_sum_assignment(costs.clip(max=1))
-        taken = {c: self._open[r] for r, c in zip(rows, columns, strict=True) if costs[r, c] < 1}
+        assigned = {c: self._open[r] for r, c in zip(rows, columns, strict=True) if costs[r, c] < 1}
         numbers = []
         for column, (pitch, vector) in enumerate(zip(f0, vectors, strict=True)):
-            if column not in taken:
-                taken[column] = _Track(len(self.lengths), frame, pitch, vector)
-                self._open.append(taken[column])
+            if column not in assigned:
+                assigned[column] = _Track(len(self.lengths), frame, pitch, vector)
+                self._open.append(assigned[column])
                 self.lengths.append(0)
-            track = taken[column]
+            track = assigned[column]
             track.frame, track.f0, track.vector = frame, pitch, vector
             self.lengths[track.number] += 1
             numbers.append(track.number)

@@ -60,7 +60,9 @@ def band_pass(wave: Tensor, rate: float, band: tuple[float, float]) -> Tensor:
     low, high = (min(2 * edge / rate, 1) for edge in band)
     taps = high * np.sinc(high * time) - low * np.sinc(low * time)
     kernel = torch.as_tensor(taps * np.kaiser(len(time), _KAISER_BETA)).to(wave).view(1, 1, -1)
-    return F.conv1d(wave.reshape(-1, 1, wave.shape[-1]), kernel, padding=reach).reshape(wave.shape)
+    # With its own padding, conv1d on a CPU takes many times as long for 16 s of sound.
+    padded = F.pad(wave.reshape(-1, 1, wave.shape[-1]), (reach, reach))
+    return F.conv1d(padded, kernel).reshape(wave.shape)
 
 
 def fractional_delay(wave: Tensor, samples: Tensor | float) -> Tensor:

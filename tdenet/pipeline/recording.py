@@ -29,7 +29,7 @@ Audio = StrPath | BinaryIO | Tensor | np.ndarray | Sequence[StrPath | BinaryIO]
 
 _Path = TypeVar("_Path", bound=StrPath)
 
-_BLOCK_SAMPLES = 1 << 16
+_BLOCK_SAMPLES = 1 << 16  # Samples are handed on in blocks, so that no step copies all of them.
 # Recorders never stop at quite the same time. A file under this share of the longest is pointed
 # out, since it is more likely the wrong one.
 _MIN_DURATION_SHARE = 0.8
@@ -106,11 +106,13 @@ def open_recording(
     raw: str | None = None,
     start: float | None = None,
     end: float | None = None,
+    exact: bool = False,
 ) -> Iterator[Recording]:
     """Open `audio` from second `start` to second `end`.
 
     `rate` is that of samples, and `raw` the `FORMAT:RATE:CHANNELS` of files with no header.
     Several files must start together. They get the highest rate, and end with the shortest.
+    With `exact`, and for several files, `start` is met to the sample even where seeking cannot.
     """
     check_reading(raw, start, end)
     sources = [item for item in _items_of(audio) if _is_path(item) or hasattr(item, "read")]
@@ -120,8 +122,8 @@ def open_recording(
         yield _from_samples(audio, rate, start or 0.0, end)
         return
     with ExitStack() as stack:
-        is_aligned = len(sources) > 1
-        readers = [stack.enter_context(_open_reader(s, raw, is_aligned)) for s in sources]
+        exact = exact or len(sources) > 1
+        readers = [stack.enter_context(_open_reader(s, raw, exact)) for s in sources]
         recording = _from_readers(readers, start or 0.0, end)
         if rate not in (None, recording.rate):
             raise recording.error(f"has a rate of {recording.rate} Hz, not {rate}")

@@ -19,6 +19,7 @@ from tdenet.tasks.position import PositionResult
 _AZIMUTH = "azimuth (°), left is positive"
 _COLOURS = "YlGnBu"
 _MAX_GAP = 0.2  # Between unit vectors; farther from every candidate, the map stays blank.
+_DEVIATIONS_FOR_95 = 2.45  # An ellipse of this many holds 95 % of a normal distribution in a plane.
 
 
 def plot_directions(results: Mapping[str, DirectionResult], path: StrPath) -> None:
@@ -39,9 +40,8 @@ def plot_directions(results: Mapping[str, DirectionResult], path: StrPath) -> No
 def _draw_map(axes: Axes, candidates: np.ndarray, result: DirectionResult) -> None:
     azimuth, elevation, log_probs = candidates.T
     heights = (log_probs - log_probs.min()) / (np.ptp(log_probs) + 1e-9)
-    found = np.array([(s.azimuth_deg, s.elevation_deg) for s in result.sources], float).reshape(
-        -1, 2
-    )
+    angles = [(source.azimuth_deg, source.elevation_deg) for source in result.sources]
+    found = np.array(angles, float).reshape(-1, 2)
     if np.ptp(azimuth) < 1:
         axes.plot(elevation, heights)
         axes.vlines(found[:, 1], 0, 1, "tab:red")
@@ -56,19 +56,10 @@ def _draw_map(axes: Axes, candidates: np.ndarray, result: DirectionResult) -> No
         tree = KDTree(unit_vectors(*torch.from_numpy(candidates[:, :2]).T))
         gaps, nearest = tree.query(unit_vectors(across, up[:, None]))
         image = np.where(gaps < _MAX_GAP, heights[nearest], np.nan)
-        axes.figure.colorbar(
-            axes.pcolormesh(across.numpy(), up.numpy(), image, cmap=_COLOURS, rasterized=True),
-            label="response",
-        )
-        axes.scatter(
-            found[:, 0],
-            found[:, 1],
-            120,
-            marker="o",
-            facecolors="none",
-            edgecolors="tab:red",
-            linewidths=2,
-        )
+        mesh = axes.pcolormesh(across.numpy(), up.numpy(), image, cmap=_COLOURS, rasterized=True)
+        axes.figure.colorbar(mesh, label="response")
+        x, y = found.T
+        axes.scatter(x, y, 120, marker="o", facecolors="none", edgecolors="tab:red", linewidths=2)
         axes.set(ylabel="elevation (°)", ylim=(max(elevation.min() - 5, -90), 90))
     axes.set(xlabel=_AZIMUTH, xlim=(180, -180), xticks=range(-180, 181, 45))
 
@@ -99,9 +90,9 @@ def plot_layout(result: PositionResult | DevicesResult, path: StrPath) -> None:
         _draw_points(axes, result.positions, [plain(Path(f).name) for f in result.files], "devices")
     else:
         _draw_source(axes, result)
-        _draw_points(
-            axes, result.microphones, [*map(str, range(len(result.microphones)))], "microphones"
-        )
+        _draw_window_positions(axes, result)
+        numbers = [str(number) for number in range(len(result.microphones))]
+        _draw_points(axes, result.microphones, numbers, "microphones")
     axes.set(xlabel="x (m)", ylabel="y (m)", aspect="equal")
     figure.legend(loc="outside upper center", ncols=3, frameon=False)
     save_figure(figure, path)
@@ -118,16 +109,23 @@ def _draw_points(axes: Axes, points: np.ndarray, names: list[str], label: str) -
         axes.annotate(here, place, (6, 6), textcoords="offset points", fontsize=9)
 
 
+def _draw_window_positions(axes: Axes, result: PositionResult) -> None:
+    points = [frame.position for frame in result.frames or () if frame.position is not None]
+    if points:
+        x, y, _ = np.transpose(points)
+        axes.plot(x, y, ".-", color="tab:red", linewidth=0.5, alpha=0.6, label="windows")
+
+
 def _draw_source(axes: Axes, result: PositionResult) -> None:
     if result.position is None or result.covariance is None or result.map is None:
         return
     x, y, heights = result.map.transpose(2, 0, 1)
-    axes.figure.colorbar(
-        axes.pcolormesh(x, y, heights, cmap=_COLOURS, rasterized=True), label="response", shrink=0.7
-    )
-    variances, turn = np.linalg.eigh(result.covariance[:2, :2])
+    mesh = axes.pcolormesh(x, y, heights, cmap=_COLOURS, rasterized=True)
+    axes.figure.colorbar(mesh, label="response", shrink=0.7)
+    variances, rotation = np.linalg.eigh(result.covariance[:2, :2])
     angle = np.linspace(0, 2 * np.pi, 100)
-    ellipse = turn * 2.45 * np.sqrt(variances.clip(min=0)) @ [np.cos(angle), np.sin(angle)]
+    radii = _DEVIATIONS_FOR_95 * np.sqrt(variances.clip(min=0))
+    ellipse = rotation * radii @ [np.cos(angle), np.sin(angle)]
     axes.plot(*(ellipse + result.position[:2, None]), "tab:red", linewidth=1, label="95 % region")
     label = f"source, at a height of {result.position[2]:.2f} m"
     axes.scatter(

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 from matplotlib.figure import Figure
 
+from tdenet.harmonics.base import FRAME, RATE
 from tdenet.harmonics.tracks import HarmonicsResult
 from tdenet.io.atomic import StrPath
 from tdenet.io.plots import check_plot, plain, save_figure
@@ -22,15 +23,14 @@ def plot_harmonics(results: Mapping[str, HarmonicsResult], path: StrPath) -> Non
             for s in f.sources
         ]
         time, track, f0, azimuth, elevation, amplitude = np.array(rows, float).reshape(-1, 6).T
-        sizes, is_upright = (
-            3 + 20 * amplitude / amplitude.max(initial=1e-30),
-            np.isnan(azimuth).any(),
-        )
+        sizes = 3 + 20 * amplitude / amplitude.max(initial=1e-30)
+        is_upright = np.isnan(azimuth).any()
+        span = result.frames[0].time - FRAME / RATE / 2, result.frames[-1].time + FRAME / RATE / 2
         for axes, values in ((left, f0), (right, elevation if is_upright else azimuth)):
             axes.scatter(
                 time, values, sizes, track % 10, cmap="tab10", vmin=-0.5, vmax=9.5, linewidths=0
             )
-            axes.set(xlabel="time (s)", xlim=(0, result.frames[-1].time + 0.02))
+            axes.set(xlabel="time (s)", xlim=span)
         left.set_title(plain(title), loc="left", fontsize=10)
         left.set_ylabel("f0 (Hz)")
         right.set(

@@ -11,9 +11,10 @@ from tdenet.io.video import paint_video
 from tdenet.tasks.delay.results import Frame
 
 _COLOURS = ((255, 200, 40), (70, 200, 255), (255, 110, 150), (130, 230, 120), (200, 160, 255))
-_TRAIL_S = 3.0
-_MIN_SCALE_S = 2.5e-4
-_SURE = 0.5
+_TRAIL_S = 3.0  # Long enough to show a movement, and short enough not to crowd the strip.
+# The strip spans the delays of this confidence, so that wild guesses do not squeeze them. It spans
+# at least this much, so that the jitter of a source straight ahead does not fill it.
+_MIN_CONFIDENCE, _MIN_SCALE_S = 0.5, 2.5e-4
 
 
 def draw_delays(video: StrPath, tracks: Mapping[str, Sequence[Frame]], out: StrPath) -> Path:
@@ -27,12 +28,14 @@ def draw_delays(video: StrPath, tracks: Mapping[str, Sequence[Frame]], out: StrP
 
 
 class _Strip:
+    """Paints the tracks onto a picture. Sizes are in hundredths of its shorter side."""
+
     def __init__(self, tracks: Mapping[str, Sequence[Frame]]) -> None:
         self._tracks = {
             name: np.array([(f.time, f.delay, f.confidence) for f in frames], float).reshape(-1, 3)
             for name, frames in tracks.items()
         }
-        sure = (np.abs(rows[rows[:, 2] > _SURE, 1]) for rows in self._tracks.values())
+        sure = (np.abs(rows[rows[:, 2] > _MIN_CONFIDENCE, 1]) for rows in self._tracks.values())
         self._scale = 1.15 * np.nanmax(np.concatenate([[_MIN_SCALE_S], *sure]))
 
     def __call__(self, picture: Image.Image, time: float) -> None:
@@ -42,9 +45,8 @@ class _Strip:
         draw.rectangle((0, top, width, height), fill=(0, 0, 0, 150))
         draw.line((width / 2, top, width / 2, height), fill=(255, 255, 255, 90))
         for x, anchor, sign in ((unit, "ld", 1), (width - unit, "rd", -1)):
-            draw.text(
-                (x, height - unit), f"{sign * 1000 * self._scale:+.2f} ms", "white", font, anchor
-            )
+            limit = f"{sign * 1000 * self._scale:+.2f} ms"
+            draw.text((x, height - unit), limit, "white", font, anchor)
         for number, (name, rows) in enumerate(self._tracks.items()):
             colour, trail, label = _COLOURS[number % len(_COLOURS)], _trail(rows, time), "none"
             for index, (when, delay, confidence) in enumerate(trail):
@@ -52,7 +54,8 @@ class _Strip:
                     continue
                 is_now = index == len(trail) - 1
                 x = width / 2 * (1 - np.clip(delay / self._scale, -1, 1))
-                y = top + unit * (3 + 22 * max(time - when, 0) / _TRAIL_S * (not is_now))
+                age = 0 if is_now else max(time - when, 0)
+                y = top + unit * (3 + 22 * age / _TRAIL_S)
                 radius, opacity = unit * (2.2 if is_now else 0.8), round(50 + 205 * confidence)
                 draw.ellipse((x - radius, y - radius, x + radius, y + radius), (*colour, opacity))
                 label = f"{1000 * delay:+.2f} ms" if is_now else label
@@ -65,4 +68,5 @@ def _trail(rows: np.ndarray, time: float) -> np.ndarray:
     """The frames of the last seconds, up to the one nearest to `time`."""
     times = rows[:, 0]
     now = int(np.searchsorted((times[1:] + times[:-1]) / 2, time))
-    return rows[min(int(np.searchsorted(times, time - _TRAIL_S)), now) : now + 1]
+    oldest = int(np.searchsorted(times, time - _TRAIL_S))
+    return rows[min(oldest, now) : now + 1]

@@ -23,20 +23,21 @@ from tdenet.spatial.scene import Scene, Source
 
 log = logging.getLogger(__name__)
 
-_MAX_RATE, _KNEE = 192_000, 0.8
+_MAX_RATE = 192_000  # The highest in studio use. Past it, a file only grows.
+_KNEE = 0.8  # The mix is untouched up to here. A higher knee would bend the peaks more harshly.
 
 
 def encode_spatial(scene: StrPath, out: StrPath) -> Path:
     """Write the sounds of a YAML scene, with the scene itself, as one `.mka` file."""
     if Path(out).suffix.lower() not in (".mka", ".mkv"):
-        raise TdenetError(f"{out}: name the spatial file .mka")
+        raise TdenetError("name the spatial file .mka", out)
     parsed = _parse(read_yaml(scene), scene)
     files = [find_named_file(source.file or "", Path(scene).parent) for source in parsed.sources]
     if None in files:
         number = files.index(None)
         name = parsed.sources[number].file
         cause = f"there is no file {name!r}" if name else "needs the key file"
-        raise TdenetError(f"{scene}: sources.{number}: {cause}")
+        raise TdenetError(f"sources.{number}: {cause}", scene)
     paths = [*filter(None, files)]
     check_output(out, [scene, *paths])
     stored = parsed.model_dump(
@@ -47,13 +48,9 @@ def encode_spatial(scene: StrPath, out: StrPath) -> Path:
     with ExitStack() as stack:
         recordings = [stack.enter_context(open_recording(path)) for path in paths]
         rate = min(round(max(recording.rate for recording in recordings)), _MAX_RATE)
-        stems = side_by_side(
-            [_stem(*given, rate) for given in zip(parsed.sources, recordings, strict=True)],
-            longest=True,
-        )
-        played = Renderer(parsed, rate, make_mixer("stereo", rate, DEFAULT_HRTF)).render(
-            b.numpy() for b in stems
-        )
+        stems = [_stem(*given, rate) for given in zip(parsed.sources, recordings, strict=True)]
+        renderer = Renderer(parsed, rate, make_mixer("stereo", rate, DEFAULT_HRTF))
+        played = renderer.render(block.numpy() for block in side_by_side(stems, longest=True))
         write_spatial(out, stored, rate, ((_limited(mix), sources) for mix, sources in played))
     return Path(out)
 
@@ -62,18 +59,15 @@ def _parse(values: object, name: StrPath) -> Scene:
     try:
         return Scene.parse(values)
     except TdenetError as error:
-        raise TdenetError(f"{name}: {error}") from error
+        raise TdenetError(str(error), name) from error
 
 
 def _stem(source: Source, recording: Recording, rate: int) -> Iterator[Tensor]:
     if source.channel is not None:
         recording = recording.pick([source.channel], 1, "a source has 1")
     seconds, rest = divmod(round(source.start_s * rate), rate)
-    return itertools.chain(
-        itertools.repeat(torch.zeros(1, rate), seconds),
-        [torch.zeros(1, rest)],
-        recording.mono(rate),
-    )
+    silence = itertools.repeat(torch.zeros(1, rate), seconds)
+    return itertools.chain(silence, [torch.zeros(1, rest)], recording.mono(rate))
 
 
 def _limited(mix: np.ndarray) -> np.ndarray:
@@ -104,9 +98,8 @@ def stream_spatial(
             raise AudioError(
                 f"has {spatial.sources} sources, and its scene {len(scene.sources)}", file
             )
-        renderer = Renderer(
-            scene, spatial.rate, make_mixer(layout, spatial.rate, hrtf), diffuse_channel
-        )
+        mixer = make_mixer(layout, spatial.rate, hrtf)
+        renderer = Renderer(scene, spatial.rate, mixer, diffuse_channel)
         for block, _ in renderer.render(spatial.blocks):
             yield block, spatial.rate
 
@@ -121,10 +114,11 @@ def render_spatial(
 ) -> Path:
     """Write what `stream_spatial` yields as floating-point WAV, which cannot clip."""
     if Path(out).suffix.lower() != ".wav":
-        raise TdenetError(f"{out}: name the result .wav")
+        raise TdenetError("name the result .wav", out)
     check_output(out, [file, layout, hrtf])
-    stream, peak = stream_spatial(file, layout, hrtf=hrtf, diffuse_channel=diffuse_channel), 0.0
+    stream = stream_spatial(file, layout, hrtf=hrtf, diffuse_channel=diffuse_channel)
     first, rate = next(stream)
+    peak = 0.0
 
     def blocks() -> Iterator[np.ndarray]:
         nonlocal peak
@@ -132,9 +126,8 @@ def render_spatial(
             peak = max(peak, float(np.abs(block).max()))
             yield block
 
-    write_blocks(
-        out, blocks(), rate, "5.1(side)" if layout == "5.1" and not diffuse_channel else len(first)
-    )
+    is_surround = layout == "5.1" and not diffuse_channel
+    write_blocks(out, blocks(), rate, "5.1(side)" if is_surround else len(first))
     if peak > 1:
         log.warning(
             "%s: peaks %.1f dB over full scale; turn it down to play it", out, 20 * np.log10(peak)

@@ -108,10 +108,11 @@ def locate_devices(
     with ExitStack() as stack:
         devices = []
         for audio in track(recordings, "Reading"):
-            with open_recording(audio, rate, raw=raw, start=start, end=end) as recording:
-                devices.append(
-                    DeviceAudio(recording, stack.enter_context(tempfile.TemporaryFile()))
-                )
+            scratch = stack.enter_context(tempfile.TemporaryFile())
+            with open_recording(
+                audio, rate, raw=raw, start=start, end=end, exact=True
+            ) as recording:
+                devices.append(DeviceAudio(recording, scratch))
         names = [audio.path or f"device {number}" for number, audio in enumerate(devices)]
         silent = [name for name, audio in zip(names, devices, strict=True) if not audio.is_heard]
         clocks = coarse_clocks(devices)
