@@ -1,5 +1,7 @@
 """Test signals with known delays, made with NumPy alone so that they are independent of tdenet."""
 
+import io
+
 import av
 import numpy as np
 import soundfile
@@ -88,3 +90,20 @@ def tune(seconds, seed, rate=16_000):
         note = sum(np.sin(2 * np.pi * k * pitch * time) / k for k in (1, 2, 3)) * np.exp(-9 * time)
         sound[round(start * rate) :][: len(time)] += note * rng.uniform(0.3, 1)
     return (0.12 * sound[: round(seconds * rate)]).astype(np.float32)
+
+
+class Pipe(io.RawIOBase):
+    """Delivers a file in odd pieces, and cannot seek."""
+
+    def __init__(self, content):
+        self._file = io.BytesIO(content)
+
+    @property
+    def position(self):
+        return self._file.tell()
+
+    def readable(self):
+        return True
+
+    def readinto(self, buffer):
+        return self._file.readinto(memoryview(buffer)[:4099])

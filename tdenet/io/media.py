@@ -136,10 +136,12 @@ class MediaDecoder:
     def _seek_before(self, start: int) -> bool:
         """Move to a little before sample `start`. False if decoding must begin at the beginning."""
         seconds = start / self.rate - _PREROLL_S
-        if seconds <= 0:
+        if seconds <= 0 or not self._stream.time_base:
             return False
+        # By the sound's own stream, since a video's last key frame may be long before.
+        timestamp = round((self._origin + seconds) / self._stream.time_base)
         try:
-            self._container.seek(round((self._origin + seconds) * av.time_base))
+            self._container.seek(timestamp, stream=self._stream)
         except av.FFmpegError:
             return False
         return True

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from tdenet import AudioError, TdenetError, estimate_delay, read_audio
 from tdenet.io.audio import AudioReader, find_audio
-from tests.signals import delayed_pair, encode, write
+from tests.signals import Pipe, delayed_pair, encode, write
 
 RATE, DELAY = 48_000, 4.3e-4
 PAIR = delayed_pair(DELAY, RATE, 3, band=(50, 9000))
@@ -161,19 +161,6 @@ def test_a_vorbis_file_that_ffmpeg_rejects_is_still_read(files, monkeypatch):
     np.testing.assert_allclose(
         read_audio(files["vorbis.ogg"])[0][:, :99_000], expected[:, :99_000], atol=1e-4
     )
-
-
-class Pipe(io.RawIOBase):
-    """Delivers a file in odd pieces, and cannot seek."""
-
-    def __init__(self, content):
-        self._file = io.BytesIO(content)
-
-    def readable(self):
-        return True
-
-    def readinto(self, buffer):
-        return self._file.readinto(memoryview(buffer)[:4099])
 
 
 @pytest.mark.parametrize(

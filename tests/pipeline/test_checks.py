@@ -1,0 +1,76 @@
+import numpy as np
+import pytest
+import torch
+
+import tdenet
+from tdenet.data.synthetic import voice
+from tdenet.io.geometry import read_positions
+from tdenet.pipeline.checks import ChannelChecker
+from tdenet.scores import Search
+from tests.signals import far_away, heard_at, tune
+
+RATE = 16_000
+RING = read_positions("circle:5:0.1")
+NOISE = heard_at(RING, far_away(60))
+
+
+def gains(*values):
+    return np.array(values, np.float32)[:, None]
+
+
+@pytest.mark.parametrize(
+    ("factors", "inverted", "silent"),
+    [
+        ((1, 1, 1, 1, 1), [], []),
+        ((-1, 1, 1, 1, 1), [0], []),
+        ((-1, 1, 0, 1, 1), [0], [2]),
+        ((0, -1, 1, 1, 0), [1], [0, 4]),
+        ((1, -1, 1, -1, 1), [1, 3], []),
+    ],
+)
+def test_the_minority_is_inverted_whichever_channel_is_the_reference(factors, inverted, silent):
+    checker, clean = ChannelChecker(Search(RATE)), torch.from_numpy(NOISE * abs(gains(*factors)))
+    clips = torch.stack([torch.zeros_like(clean), torch.from_numpy(NOISE * gains(*factors))])
+    torch.testing.assert_close(checker.check(clips).audio[1], clean)
+    assert [warning.split(",")[0] for warning in checker.status().warnings(range(5))] == [
+        *(f"channel {channel} has inverted polarity" for channel in inverted),
+        *(f"channel {channel} is silent" for channel in silent),
+    ]
+
+
+def test_a_warning_counts_channels_as_the_input_does():
+    audio = np.concatenate([NOISE[:2], NOISE * gains(1, 1, 1, -1, 1)])
+    result = tdenet.estimate_direction(audio, RATE, mics=RING, channels=range(2, 7))
+    assert result.warnings[-1].startswith("channel 5 has inverted")
+
+
+def test_an_inverted_microphone_makes_no_false_harmonic_source():
+    audio = heard_at(RING, far_away(60), seconds=1, sound=voice(RATE, np.random.default_rng(0)))
+    clean, faulty = (
+        tdenet.track_harmonics(audio * factors, RATE, mics=RING, elevation_deg=0)
+        for factors in (1, gains(1, 1, -1, 1, 1))
+    )
+    assert any(frame.sources for frame in clean.frames)
+    assert faulty.frames == clean.frames
+    assert faulty.warnings == ("channel 2 has inverted polarity, which is allowed for",)
+
+
+def test_one_live_microphone_gives_no_harmonic_direction():
+    audio = tune(0.2, 0) * gains(0, 0, 1, 0, 0)
+    result = tdenet.track_harmonics(audio, RATE, mics=RING, method="anls", elevation_deg=0)
+    assert not any(frame.sources for frame in result.frames)
+    assert "silent" in result.warnings[0]
+
+
+def test_devices_name_an_inverted_a_silent_and_a_copied_recording():
+    sound = tune(6, 0)
+    recordings = [sound, -sound[4000:], sound[1000:], np.zeros_like(sound)]
+    result = tdenet.locate_devices(recordings, RATE)
+    assert result.offsets[:3] == pytest.approx([0, 0.25, 0.0625], abs=1e-4)
+    assert result.warnings[:2] == (
+        "device 3 is silent, and shares no sound with the rest",
+        "device 1 has inverted polarity, which is allowed for",
+    )
+    assert (
+        "device 0 and device 1 are identical" in tdenet.locate_devices([sound] * 2, RATE).warnings
+    )
