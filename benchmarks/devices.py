@@ -16,7 +16,7 @@ from tdenet import locate_devices
 from tdenet.air import SPEED_OF_SOUND
 from tdenet.data import RATE
 from tdenet.data.corpus import Corpus
-from tdenet.evaluation.experiments.acoustics import add_noise, in_a_room, in_the_open
+from tdenet.evaluation.experiments.acoustics import add_noise, simulate_free_field, simulate_room
 from tdenet.heads.layout import fit_layout, layout_from_extremes
 from tdenet.ops import procrustes
 
@@ -43,7 +43,9 @@ def meeting(
     for place in rng.uniform([0.5, 0.5, 1.2], [9.5, 7.5, 1.8], (talkers, 1, 3)):
         sound = np.concatenate([speech.excerpt(_TURN, rng) for _ in range(turns)], axis=1)
         parts.append(
-            in_a_room(sound, place, mics, _ROOM, rt60) if rt60 else in_the_open(sound, place, mics)
+            simulate_room(sound, place, mics, _ROOM, rt60)
+            if rt60
+            else simulate_free_field(sound, place, mics)
         )
     heard = add_noise(np.pad(np.concatenate(parts, axis=1), ((0, 0), (5 * RATE, 0))), 20, rng)
     offsets, drifts = rng.uniform(0, 5, devices), rng.uniform(-30e-6, 30e-6, devices)

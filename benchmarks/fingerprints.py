@@ -13,7 +13,7 @@ import typer
 
 from benchmarks.common import print_table, run_command
 from tdenet import Library, identify
-from tdenet.evaluation.experiments.identification import Queries
+from tdenet.evaluation.experiments.identification import QuerySampler
 from tdenet.fingerprint import database, timeline
 from tdenet.fingerprint.entries import Entry, make_entry
 from tdenet.fingerprint.hashes import track_hashes
@@ -101,7 +101,10 @@ def queries(
         library = Library(path)
         held = library.tracks()
         files = [track.path for track in held if "distractor" not in track.tags]
-        drawn, times = Queries(rooms, speech, ()).draw(files, 5, 6, np.random.default_rng(0)), []
+        drawn, times = (
+            QuerySampler(rooms, speech, ()).draw(files, 5, 6, np.random.default_rng(0)),
+            [],
+        )
         for *_, samples in itertools.islice(drawn, count + 1):
             start = time.perf_counter()
             identify(library, samples, RATE)

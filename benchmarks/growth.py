@@ -10,7 +10,7 @@ import typer
 from benchmarks.common import print_table, run_command
 from tdenet.data import RATE
 from tdenet.data.synthetic import voice
-from tdenet.evaluation.experiments.acoustics import in_the_open
+from tdenet.evaluation.experiments.acoustics import simulate_free_field
 from tdenet.io.audio import write_blocks, write_wav
 from tdenet.io.geometry.presets import preset
 
@@ -45,7 +45,7 @@ def _write_inputs(scale: int) -> None:
 
     def heard(mics: np.ndarray, seconds: int) -> list[np.ndarray]:
         places = rng.uniform([-4, -4, 0], [4, 4, 0], (scale * seconds // 3, 1, 3))
-        return [in_the_open(voice(3 * RATE, rng)[None], place, mics) for place in places]
+        return [simulate_free_field(voice(3 * RATE, rng)[None], place, mics) for place in places]
 
     rng = np.random.default_rng(0)
     for name, mics, seconds in (

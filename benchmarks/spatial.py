@@ -11,7 +11,7 @@ from pyroomacoustics.experimental import measure_rt60
 
 from benchmarks.common import print_table
 from tdenet import encode_spatial, estimate_direction, stream_spatial
-from tdenet.evaluation.experiments.acoustics import in_the_open
+from tdenet.evaluation.experiments.acoustics import simulate_free_field
 from tdenet.io.audio import write_wav
 from tdenet.io.geometry.presets import preset
 from tdenet.ops.angles import unit_vectors
@@ -46,7 +46,7 @@ def _error(folder: Path, sound: np.ndarray, layout: str, azimuth: float, diffuse
     if (speakers := _LAYOUTS[layout][0]) is None:
         result = estimate_direction(feeds, _RATE, hrtf="kemar")
     else:
-        heard = in_the_open(feeds, speakers, _MICS, _RATE)
+        heard = simulate_free_field(feeds, speakers, _MICS, _RATE)
         result = estimate_direction(heard, _RATE, mics=_MICS, method="gcc-phat", band=(100, 1200))
     return abs((result.sources[0].azimuth_deg - azimuth + 180) % 360 - 180)
 

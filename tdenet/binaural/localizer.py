@@ -100,7 +100,7 @@ class HrtfLocalizer(nn.Module):
         frequencies = np.arange(self._size // 2) * rate / self._size
         frequencies = frequencies[frequencies < head.rate / 2]
         if 4 * len(rows) * len(frequencies) > _MAX_TABLE:
-            raise TdenetError(f"{head.name}: has too many directions to search; give an elevation")
+            raise TdenetError("has too many directions to search; give an elevation", head.name)
         self.grid = Grid(torch.from_numpy(head.directions[rows]).float())
         has_elevations = bool(np.ptp(head.directions[:, 2]) > 1e-3)
         self.resolves = True, elevation_deg is not None or has_elevations
@@ -202,7 +202,7 @@ def _at_elevation(head: HrtfSet, elevation_deg: float | None) -> np.ndarray:
     rows = np.flatnonzero(gaps < gaps.min() + _RING_WIDTH_DEG)
     if len(rows) < 2 or gaps.min() > _MAX_RING_OFFSET_DEG:
         raise TdenetError(
-            f"{head.name}: has no ring of directions near an elevation of {elevation_deg:g}°"
+            f"has no ring of directions near an elevation of {elevation_deg:g}°", head.name
         )
     return rows
 

@@ -21,7 +21,7 @@ class AudioVisual(StereoCRW, kind="audio-visual"):
         faces: dict[str, Any] = Field(default={"kind": "small"})
 
     needs_face = True
-    reference_length = 15_360
+    reference_length = 15_360  # The paper's window of 0.96 s.
     _vectors: Tensor | None
 
     def __init__(self, **options: object) -> None:

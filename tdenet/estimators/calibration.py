@@ -4,11 +4,13 @@ import torch
 from torch import Tensor, nn
 
 FEATURES = 15
+"""The length of the vector that `DelayModel` gives it. Stored models depend on it."""
+# About 400 weights, few enough to fit on some thousands of clips. Stored models depend on it too.
 _HIDDEN = 24
 
 
 class Calibration(nn.Module):
-    """Corrects the log-odds that the scores give an answer, by a small network of bounded cues.
+    """Corrects the log-odds that the scores give an answer, by a small network of bounded features.
 
     It starts as no correction at all, and never changes the delay.
     """

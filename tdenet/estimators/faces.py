@@ -12,7 +12,11 @@ from tdenet.io.faces import Crop
 from tdenet.settings import Configurable, Settings
 
 FACE_SIZE = 128
-"""The length of a face vector."""
+"""The length of a face vector, as in Chen et al."""
+
+# The deviations of an augmentation's affine warp and of its gain in each colour. More would carry
+# over to other photos better, until two people look alike.
+_WARP_DEVIATION, _COLOUR_DEVIATION = 0.06, 0.05
 
 
 class FaceEncoder(Configurable):
@@ -51,20 +55,22 @@ class SmallFaceEncoder(FaceEncoder, kind="small"):
         return F.avg_pool2d(crops.float(), 4)
 
     def forward(self, features: Tensor) -> Tensor:
-        pictures = _jitter(features) if self.training else features
+        pictures = _augment(features) if self.training else features
         pictures = pictures - pictures.mean((1, 2, 3), keepdim=True)
         pictures = pictures * (pictures.square().mean((1, 2, 3), keepdim=True) + 1).rsqrt()
         return F.normalize(self.layers(pictures).float(), dim=-1)
 
 
-def _jitter(pictures: Tensor) -> Tensor:
+def _augment(pictures: Tensor) -> Tensor:
     """Another photo would be framed, turned and lit a little differently."""
     count, device = len(pictures), pictures.device
-    warp = torch.eye(2, 3, device=device) + 0.06 * torch.randn(count, 2, 3, device=device)
-    warp[:, 0] *= torch.randn(count, 1, device=device).sign()
+    warp = torch.eye(2, 3, device=device) + _WARP_DEVIATION * torch.randn(
+        count, 2, 3, device=device
+    )
+    warp[:, 0] *= torch.randn(count, 1, device=device).sign()  # Half are mirrored.
     grid = F.affine_grid(warp, list(pictures.shape), align_corners=False).to(pictures.dtype)
     moved = F.grid_sample(pictures, grid, padding_mode="border", align_corners=False)
-    return moved * (1 + 0.05 * torch.randn(count, 3, 1, 1, device=device))
+    return moved * (1 + _COLOUR_DEVIATION * torch.randn(count, 3, 1, 1, device=device))
 
 
 class FaceNet(FaceEncoder, kind="facenet"):
@@ -75,7 +81,7 @@ class FaceNet(FaceEncoder, kind="facenet"):
         """The paper's is `wide`. Files that do not say were trained on the tight box."""
 
     exportable = False
-    _FEATURES = 1792
+    _FEATURES = 1792  # The trunk's outputs.
     _MEAN, _DEVIATION = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)  # Those of ImageNet.
     _REPLACED = ("last_linear.", "last_bn.", "logits.")
 
@@ -102,9 +108,8 @@ class FaceNet(FaceEncoder, kind="facenet"):
     def freeze(self, crops: Tensor) -> Tensor:
         if not self.is_pretrained:
             raise ModelError("its face network has random weights; train it, or load vggface2's")
-        mean, deviation = (
-            torch.tensor(v).to(crops.device).view(3, 1, 1) for v in (self._MEAN, self._DEVIATION)
-        )
+        mean = torch.tensor(self._MEAN, device=crops.device).view(3, 1, 1)
+        deviation = torch.tensor(self._DEVIATION, device=crops.device).view(3, 1, 1)
         features: Tensor = self.trunk.eval()((crops / 255 - mean) / deviation)
         return features.flatten(1)
 

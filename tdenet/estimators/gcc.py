@@ -9,6 +9,8 @@ from tdenet.ops.spectra import lag_curve, stft
 from tdenet.scores import DelayScores, Search
 from tdenet.settings import Settings
 
+# Nats for each deviation by which the correlation stands above chance. It sets how sure the scores
+# are, and never moves their peak. The stored calibration was fitted with this value.
 _SHARPNESS = 1.2
 
 
@@ -51,5 +53,5 @@ def gcc_logits(evidence: Evidence, weighting: Weighting, reach: int, oversample:
     sums, frames = evidence
     cross, shares = weigh(sums, weighting)
     # Unrelated channels give a curve whose spread is one over the root of the bins that count.
-    bins = frames / shares.square().sum(-1, keepdim=True)
-    return _SHARPNESS * bins.sqrt() * lag_curve(cross, reach, oversample)
+    effective_bins = frames / shares.square().sum(-1, keepdim=True)
+    return _SHARPNESS * effective_bins.sqrt() * lag_curve(cross, reach, oversample)

@@ -6,7 +6,12 @@ from torch.nn import functional as F
 
 from tdenet.ops.spectra import full_precision
 
+# Bins in a patch. More make the layers cheaper, and coarser. Stored models depend on it.
 _PATCH = 4
+OUTPUT_INIT_SCALE = 0.3
+"""A layer that gives weights to bins starts this small, so that training starts near plain GCC."""
+# Lets activations of about unit size give sharp scores. Stored models depend on it.
+_LOGIT_SCALE = 3
 
 
 class PatchNet(nn.Module):
@@ -24,13 +29,16 @@ class PatchNet(nn.Module):
         self.layers = nn.ModuleList()
         for layer in range(layers):
             spread = 1 + layer // 2
-            kernel, dilation = ((3, 1), (2 * spread, 1)) if layer % 2 else ((1, 3), (1, spread))
+            if layer % 2:  # Along time.
+                kernel, dilation = (3, 1), (2 * spread, 1)
+            else:
+                kernel, dilation = (1, 3), (1, spread)
             padding = (dilation[0] * (kernel[0] // 2), dilation[1] * (kernel[1] // 2))
             self.layers.append(nn.Conv2d(channels, channels, kernel, 1, padding, dilation))
         self.context = nn.Linear(2 * channels, channels)
         self.head = nn.Conv2d(channels, outputs * _PATCH, 1)
         with torch.no_grad():
-            self.head.weight *= 0.3
+            self.head.weight *= OUTPUT_INIT_SCALE
 
     def forward(self, features: Tensor) -> Tensor:
         x = self.stem(_to_patches(features))
@@ -73,7 +81,7 @@ class LagNet(nn.Module):
     the search is.
     """
 
-    _DILATIONS = (2, 6)
+    _DILATIONS = (2, 6)  # With the stem, they see every lag within `margin`.
     margin = 1 + sum(_DILATIONS)
 
     def __init__(self, inputs: int, *, context: int, channels: int) -> None:
@@ -97,7 +105,7 @@ class LagNet(nn.Module):
             x = x[..., trim:-trim] + layer(F.relu(x))
         learned = self.head(F.relu(x)[:, :, 0].mT)[..., 0]
         direct = (self.shortcut(context.float())[..., None] * curves).sum(1)
-        return 3 * (learned + direct[:, self.margin : -self.margin])
+        return _LOGIT_SCALE * (learned + direct[:, self.margin : -self.margin])
 
 
 def _to_patches(features: Tensor) -> Tensor:

@@ -10,7 +10,8 @@ from tdenet.ops.filters import advance_second, band_pass, rate_ratio, resample
 from tdenet.ops.spectra import normalize
 from tdenet.scores import DelayScores, Search
 
-_TAIL = 0.01
+# Under this share of their peak, the network's scores count as tail, and may not exceed GCC's.
+_TAIL_SHARE = 0.01
 
 
 class LearnedEstimator(Estimator):
@@ -23,7 +24,7 @@ class LearnedEstimator(Estimator):
     rate = 16_000
     oversample = 8
     reach = 56 * oversample
-    """The most steps on each side of zero that the network itself can score."""
+    """The most steps on each side of zero that the network itself can score: 3.5 ms."""
 
     def observe(self, pairs: Tensor, reach: int) -> Evidence:
         """Like `gather`, for audio at the network's rate and a search of `reach` steps."""
@@ -42,8 +43,8 @@ class LearnedEstimator(Estimator):
     def round_trip(self, views: Tensor, nodes: int, stride: int) -> tuple[Tensor, Tensor]:
         """The `transitions` from the first of `(3, batch, time)` to the second, and to the last."""
         steps = torch.stack([views[:2], views[1:]], dim=-2).flatten(0, 1)
-        there, back = self.transitions(steps, nodes, stride).chunk(2)
-        return there, back
+        outward, back = self.transitions(steps, nodes, stride).chunk(2)
+        return outward, back
 
     def highest_frequency(self) -> float:
         return self.rate / 2
@@ -54,7 +55,9 @@ class LearnedEstimator(Estimator):
         if search.band:
             pairs = self.level(band_pass(pairs, self.rate, search.band))
         reach = search.reach(self._step(search))
-        return self.observe(pairs, reach) if reach <= self.reach else self._search(pairs, reach)
+        if reach <= self.reach:
+            return self.observe(pairs, reach)
+        return self._coarse_to_fine(pairs, reach)
 
     def score(self, evidence: Evidence, search: Search) -> DelayScores:
         step = self._step(search)
@@ -65,8 +68,8 @@ class LearnedEstimator(Estimator):
     def _step(self, search: Search) -> float:
         return 1 / float(search.rate * rate_ratio(search.rate, self.rate) * self.oversample)
 
-    def _search(self, pairs: Tensor, reach: int) -> Evidence:
-        """Probabilities `(batch, 2 * reach + 1)`, weighted by how much this piece has to say."""
+    def _coarse_to_fine(self, pairs: Tensor, reach: int) -> Evidence:
+        """Probabilities `(batch, 2 * reach + 1)`, weighted by this piece's length and certainty."""
         search = Search(self.rate, (reach - 1) / (self.oversample * self.rate))
         spectra = gcc_evidence(normalize(pairs), search)
         coarse = gcc_logits(spectra, "phat", reach, self.oversample).softmax(-1)
@@ -79,11 +82,11 @@ class LearnedEstimator(Estimator):
 
         steps = torch.arange(-self.reach, self.reach + 1, device=pairs.device)
         near = reach + offset * self.oversample + steps
-        fine = fine * coarse.gather(-1, near).sum(-1, keepdim=True)
+        coarse_near = coarse.gather(-1, near)
+        fine = fine * coarse_near.sum(-1, keepdim=True)
         # The network's tails are heavier than GCC's, and would stand out from them as a plateau.
-        is_tail = fine < _TAIL * fine.amax(-1, keepdim=True)
-        merged = coarse.scatter(
-            -1, near, fine.minimum(coarse.gather(-1, near)).where(is_tail, fine)
-        )
+        is_tail = fine < _TAIL_SHARE * fine.amax(-1, keepdim=True)
+        fine = torch.where(is_tail, fine.minimum(coarse_near), fine)
+        merged = coarse.scatter(-1, near, fine)
         certainty = moving_sum(merged, 2 * self.oversample).amax(-1, keepdim=True)
         return (merged * certainty.square() * pairs.shape[-1],)

@@ -17,7 +17,10 @@ from tdenet.ops.filters import rate_ratio, resample
 from tdenet.scores import DelayScores, Search
 
 _EXTERNAL_FOLDER = "session.model_external_initializers_file_folder_path"
+# A piece counts by its confidence, and by this much more, so that the sum is never zero.
+_MIN_WEIGHT = 1e-3
 EXPORT_VERSION = 1
+"""Of an export's inputs, outputs and metadata. A later one is refused."""
 EMBEDDED_MODEL = "tdenet_model"
 """The name under which an export or a checkpoint holds the model file that it came from."""
 
@@ -48,10 +51,10 @@ class OnnxGraph(Estimator):
         self.hears_level, self.polish = source.hears_level, source.polish
         self.needs_face = source.needs_face
         self._face: Tensor | None = None
-        self._highest = min(source.highest_frequency(), self._rate / 2)
+        self._highest_frequency = min(source.highest_frequency(), self._rate / 2)
 
     def highest_frequency(self) -> float:
-        return self._highest
+        return self._highest_frequency
 
     def facing(self, crops: Tensor) -> Self:
         if not self.needs_face and self._face is None:
@@ -75,7 +78,7 @@ class OnnxGraph(Estimator):
             confidence, log_probs = self._session.run(["confidence", "log_probs"], inputs)
         except Exception as error:
             raise ModelError("the ONNX graph fails on this audio; it may be damaged") from error
-        weight = torch.from_numpy(confidence)[:, None] + 1e-3
+        weight = torch.from_numpy(confidence)[:, None] + _MIN_WEIGHT
         return ((torch.from_numpy(log_probs).exp() * weight).to(pairs.device),)
 
     def score(self, evidence: Evidence, search: Search) -> DelayScores:

@@ -4,7 +4,7 @@ Three small networks follow each other:
 
 1. Over time and frequency, features of both channels become weight maps. Each map sums the unit
    cross-phases over time. Those sums are the evidence, so it grows with the recording.
-2. Over frequency, the sums' strength and steadiness become gains, which mix them into a few
+2. Over frequency, the sums' strength and coherence become gains, which mix them into a few
    cross-spectra. A steady harmonic thus counts once, however long it lasts.
 3. Over lag, the correlation curves of those spectra become logits.
 
@@ -24,11 +24,26 @@ from tdenet.ops.curves import upsample
 from tdenet.ops.spectra import Spectrum, lag_curve, stft
 from tdenet.settings import Settings
 
+# The weights were trained with every number in this file, so to change one is to train again. Those
+# inside the formulas only bring a feature to about zero mean and unit size, or keep it finite.
+
+# Frames of 24 ms every 8 ms: short enough to catch an onset before its reflections, and almost
+# seven times the longest delay.
 _SIZE, _HOP = 384, 128
-_BINS = _SIZE // 2
+_BINS = _SIZE // 2  # The Nyquist bin is dropped.
+# 70 dB under a channel's mean power. An emptier bin's phase fades out, in place of being whitened.
 _FLOOR = 1e-7
+# Bounds a bin's weight at about 8,000, so that its sums stay finite.
+_MAX_LOG_WEIGHT = 9
+# The lag network runs at two steps a sample, which holds a band-limited curve at a quarter of the
+# output grid's cost. Its logits are interpolated.
 _CURVE_OVERSAMPLE = 2
+# Learned correlations of the phases, and of the doubled phases. Each costs a transform.
 _CURVES, _DOUBLED_CURVES = 6, 2
+# The lag network also gets the plain correlation and the lag itself, each in two forms.
+_FIXED_CURVES = 4
+# The lengths of the lists in `_bin_features` and in `_mix`.
+_BIN_FEATURES, _FEATURES_A_MAP, _SHARED_FEATURES = 8, 5, 2
 _MAX_FRAMES = 320  # Longer evidence is scaled back to the longest that training showed.
 
 
@@ -45,12 +60,15 @@ class PairNet(LearnedEstimator, kind="pairnet"):
     def __init__(self, **options: object) -> None:
         super().__init__(**options)
         channels, maps = self.options.channels, self.options.maps
-        self.bins = PatchNet(8, maps, bins=_BINS, channels=channels, layers=self.options.layers)
+        self.bins = PatchNet(
+            _BIN_FEATURES, maps, bins=_BINS, channels=channels, layers=self.options.layers
+        )
         # The maps start out between PHAT, where level does not count, and plain correlation.
         self.emphasis = nn.Parameter(torch.linspace(0.15, 0.8, maps)[:, None, None])
         gains = (_CURVES + _DOUBLED_CURVES) * maps + _CURVES
-        self.frequencies = FrequencyNet(5 * maps + 2, gains, bins=_BINS, channels=channels)
-        self.lags = LagNet(_CURVES + _DOUBLED_CURVES + 4, context=channels, channels=16)
+        features = _FEATURES_A_MAP * maps + _SHARED_FEATURES
+        self.frequencies = FrequencyNet(features, gains, bins=_BINS, channels=channels)
+        self.lags = LagNet(_CURVES + _DOUBLED_CURVES + _FIXED_CURVES, context=channels, channels=16)
 
     def observe(self, pairs: Tensor, reach: int) -> Evidence:
         spectra = stft(pairs, _SIZE, _HOP)
@@ -58,7 +76,8 @@ class PairNet(LearnedEstimator, kind="pairnet"):
         cross, level = spectra.cross(), (first + second) / 2
         phase = cross.scaled((-level).exp())
         maps = self.bins(_bin_features(level, first - second, phase))
-        weights = torch.addcmul(maps, self.emphasis, level[:, None]).clamp(max=9).exp()
+        log_weights = torch.addcmul(maps, self.emphasis, level[:, None])
+        weights = log_weights.clamp(max=_MAX_LOG_WEIGHT).exp()
         sums = phase.map(lambda part: (weights * part[:, None]).sum(-2))
         plain = cross.map(lambda part: part.sum(1, keepdim=True))
         frames = level.new_ones(level.shape[0], 1, 1) * level.shape[1]
@@ -70,7 +89,8 @@ class PairNet(LearnedEstimator, kind="pairnet"):
         single, doubled, context = self._mix(Spectrum(real, imag), weight + 1e-3, level, frames)
 
         factor = self.oversample // _CURVE_OVERSAMPLE
-        extent = -(-reach // factor) + 1 + self.lags.margin
+        coarse_reach = -(-reach // factor)  # Rounded up.
+        extent = coarse_reach + 1 + self.lags.margin  # The interpolation drops one point.
         # The plain correlation is broad, but says which of two sources is the louder.
         power = lag_curve(Spectrum(*plain), extent, _CURVE_OVERSAMPLE) / (frames * _BINS)
         curves = [
@@ -87,13 +107,13 @@ class PairNet(LearnedEstimator, kind="pairnet"):
     ) -> tuple[Spectrum, Spectrum, Tensor]:
         """Cross-spectra `(batch, curves, bins)` of the phases and of their doubles; a summary."""
         mean = sums.scaled(1 / weight)
-        steadiness = (mean.power() + 1e-8).sqrt()
+        coherence = (mean.power() + 1e-8).sqrt()
         features = [
-            2 * steadiness - 1,
+            2 * coherence - 1,
             mean.real,
             (weight / frames + 0.01).log() / 2,
-            _agreement(mean, mean.map(lambda part: part.roll(1, dims=1))),
-            _agreement(mean, mean.map(_below)),
+            _real_product(mean, mean.map(lambda part: part.roll(1, dims=1))),
+            _real_product(mean, mean.map(_previous_bin)),
             level / frames / 4,
             ((frames / 20).log() / 2).expand_as(level),
         ]
@@ -103,21 +123,22 @@ class PairNet(LearnedEstimator, kind="pairnet"):
         size = weight.sqrt() * (4 / _BINS)
         terms = mean.scaled(size)
         single = _weighted_sum(terms, gains[:, :_CURVES] / 1.5 + 1 / 6)
-        # Diffuse sound adds to the real part alone, and pulls towards zero unless it is taken off.
+        # Diffuse sound adds to the real part alone, and would bias the delay towards zero.
         diffuse = outputs[:, :_CURVES] * size.mean(1, keepdim=True)
         # Doubled phases add the second harmonic of a likelihood that is sharper than a cosine.
         squares = terms.times_conjugate(Spectrum(mean.real, -mean.imag))
-        doubled = _weighted_sum(squares.scaled(1 / (steadiness + 0.05)), gains[:, _CURVES:])
+        doubled = _weighted_sum(squares.scaled(1 / (coherence + 0.05)), gains[:, _CURVES:])
         return Spectrum(single.real - diffuse, single.imag), doubled, summary
 
     def _merge(self, curves: Tensor, context: Tensor) -> Tensor:
         # The lag itself tells the network where diffuse sound and a head put false peaks.
-        lag = (torch.arange(curves.shape[-1], device=curves.device) - curves.shape[-1] // 2) / 24
-        place = torch.stack([lag.tanh(), lag.abs().tanh()]).expand(curves.shape[0], -1, -1)
-        logits: Tensor = self.lags(torch.cat([curves, place], dim=1), context)
+        steps = torch.arange(curves.shape[-1], device=curves.device) - curves.shape[-1] // 2
+        lag = steps / 24  # In units of 0.75 ms, about a head's longest delay.
+        encoding = torch.stack([lag.tanh(), lag.abs().tanh()]).expand(curves.shape[0], -1, -1)
+        logits: Tensor = self.lags(torch.cat([curves, encoding], dim=1), context)
         if self.training:
             return logits
-        mirrored: Tensor = self.lags(torch.cat([curves.flip(-1), place], dim=1), context)
+        mirrored: Tensor = self.lags(torch.cat([curves.flip(-1), encoding], dim=1), context)
         return (logits + mirrored.flip(-1)) / 2
 
 
@@ -126,7 +147,7 @@ def _bin_features(level: Tensor, difference: Tensor, phase: Spectrum) -> Tensor:
     difference = difference - difference.mean((1, 2), keepdim=True)
     loudness = (level / 4).exp()
     # A pure delay turns the phase by the same step from each bin to the next.
-    step = phase.times_conjugate(phase.map(_below))
+    step = phase.times_conjugate(phase.map(_previous_bin))
     usual_step = step.scaled(loudness).map(lambda part: part.sum((1, 2), keepdim=True))
     usual_phase = phase.scaled(loudness.square()).map(lambda part: part.sum(1, keepdim=True))
     features = [
@@ -134,19 +155,19 @@ def _bin_features(level: Tensor, difference: Tensor, phase: Spectrum) -> Tensor:
         (level - level.mean(1, keepdim=True)) / 2,
         phase.real,
         _compress(difference),
-        _compress(difference - _before(difference)),
-        _agreement(phase, phase.map(_before)),
-        _agreement(phase, _unit(usual_phase)),
-        _agreement(step, _unit(usual_step)),
+        _compress(difference - _previous_frame(difference)),
+        _real_product(phase, phase.map(_previous_frame)),
+        _real_product(phase, _unit(usual_phase)),
+        _real_product(step, _unit(usual_step)),
     ]
     return torch.stack(features, dim=1)
 
 
-def _before(values: Tensor) -> Tensor:
+def _previous_frame(values: Tensor) -> Tensor:
     return F.pad(values[..., :-1, :], (0, 0, 1, 0))
 
 
-def _below(values: Tensor) -> Tensor:
+def _previous_bin(values: Tensor) -> Tensor:
     return F.pad(values[..., :-1], (1, 0))
 
 
@@ -163,7 +184,8 @@ def _unit(values: Spectrum) -> Spectrum:
     return values.scaled((values.power() + 1e-12).rsqrt())
 
 
-def _agreement(first: Spectrum, second: Spectrum) -> Tensor:
+def _real_product(first: Spectrum, second: Spectrum) -> Tensor:
+    """`Re(first · second*)`: for unit phases, the cosine of their difference."""
     return torch.addcmul(first.real * second.real, first.imag, second.imag)
 
 

@@ -12,6 +12,7 @@ from tdenet.ops.curves import histogram
 from tdenet.scores import DelayScores, Search
 from tdenet.settings import Settings
 
+# Windows are transformed in groups of about this many samples, which bounds the memory.
 _GROUP_SAMPLES = 1 << 20
 
 
@@ -42,7 +43,7 @@ class PaperGcc(Estimator, kind="paper-gcc"):
         return DelayScores.from_counts(evidence[0], 1 / (OVERSAMPLE * search.rate))
 
     def _windows(self, pairs: Tensor, reach: int) -> Tensor:
-        """The voters `(batch, 2, votes, time)`, for a search of `reach` samples."""
+        """The windows `(batch, 2, votes, time)`, for a search of `reach` samples."""
         votes = min(self.options.votes, pairs.shape[-1] // 2)
         return pairs.unfold(-1, pairs.shape[-1] - votes, 1)[..., :votes, :]
 

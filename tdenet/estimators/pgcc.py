@@ -11,13 +11,15 @@ from tdenet.estimators.learned import LearnedEstimator
 from tdenet.ops.spectra import full_precision, lag_curve, stft
 from tdenet.settings import Settings
 
-_SIZE = 512
+_SIZE = 512  # Frames of 32 ms, as in `gcc-phat`.
 BETAS = 11
-_WIDTH = 0.5  # Of the scores around the regressed delay, in samples.
+"""Exponents of PHAT-β, from 0 to 1 in tenths, as in the code published with StereoCRW."""
+# The network gives one delay, and its scores are a Gaussian of this many samples around that.
+_DEVIATION_SAMPLES = 0.5
 
 
 class Pgcc(LearnedEstimator, kind="pgcc"):
-    """Reads the picture of GCC-PHAT-β for β = 0, 0.1 … 1 through five 3×3 convolutions."""
+    """Reads the image of GCC-PHAT-β for β = 0, 0.1 … 1 through five 3×3 convolutions."""
 
     class Options(Settings):
         channels: tuple[int, int, int, int, int] = (32, 64, 128, 256, 512)
@@ -25,7 +27,7 @@ class Pgcc(LearnedEstimator, kind="pgcc"):
         dropout: float = Field(default=0.2, ge=0, lt=1)
 
     max_lag = 28
-    """The picture's lags on each side of zero, in samples."""
+    """The image's lags on each side of zero, in samples."""
     reach = max_lag * LearnedEstimator.oversample
 
     def __init__(self, **options: object) -> None:
@@ -37,7 +39,9 @@ class Pgcc(LearnedEstimator, kind="pgcc"):
                 nn.Conv2d(inputs, outputs, 3), nn.BatchNorm2d(outputs), nn.ReLU()
             )
         self.net.append(nn.Flatten())
-        for inputs in (widths[-1] * (2 * self.max_lag + 1 - 10), hidden):
+        # Each unpadded convolution takes two off both axes, which leaves one of the 11 rows.
+        lags = 2 * self.max_lag + 1 - 2 * len(self.options.channels)
+        for inputs in (widths[-1] * lags, hidden):
             self.net += nn.Sequential(
                 nn.Linear(inputs, hidden), nn.ReLU(), nn.Dropout(self.options.dropout)
             )
@@ -54,9 +58,9 @@ class Pgcc(LearnedEstimator, kind="pgcc"):
     def logits(self, evidence: Evidence, reach: int) -> Tensor:
         curves = evidence[0] / evidence[0].abs().amax(-1, keepdim=True).clamp(min=1e-12)
         lags = torch.arange(-reach, reach + 1, device=curves.device) / self.oversample
-        return -0.5 * ((lags - self._regress(curves)) / _WIDTH).square()
+        return -0.5 * ((lags - self._regress(curves)) / _DEVIATION_SAMPLES).square()
 
-    def _regress(self, pictures: Tensor) -> Tensor:
+    def _regress(self, images: Tensor) -> Tensor:
         """Delays `(batch, 1)` in samples, from `(batch, BETAS, 2 * max_lag + 1)`."""
-        features = self.net(pictures[:, None].contiguous(memory_format=torch.channels_last))
+        features = self.net(images[:, None].contiguous(memory_format=torch.channels_last))
         return self.max_lag / 2 * full_precision(self.output.forward)(features.float())

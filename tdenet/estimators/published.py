@@ -11,21 +11,23 @@ from tdenet.estimators.faces import FaceNet
 from tdenet.estimators.state import load_checked
 from tdenet.estimators.stereocrw import StereoCRW
 
-_AUDIO_VISUAL_VOTES = 512
+_AUDIO_VISUAL_VOTES = 512  # As in the paper's table 4.
 _OVERSAMPLE = 32  # The mode then takes the authors' cluster of ±0.05 samples.
-_WINDOW_KEY, _WINDOW_LENGTH = "trans.window", 256
+_WINDOW_KEY, _WINDOW_LENGTH = "trans.window", 256  # The STFT's, as the authors save it.
 _WINDOW_TOLERANCE = 1e-3  # Passes a window in half precision, and no symmetric one (0.009 off).
 
 
 def from_published(checkpoint: dict[str, Any]) -> StereoCRW:
     """Build an estimator from a published checkpoint, and report every key that does not fit."""
-    if not isinstance(state := checkpoint["state_dict"], dict):
+    state = checkpoint["state_dict"]
+    if not isinstance(state, dict):
         raise ModelError("its state_dict is not a table of tensors")
     given = {re.sub(r"^(module\.)?(net\.)?", "", str(key)): value for key, value in state.items()}
     if _WINDOW_KEY in given:
         _check_window(given.pop(_WINDOW_KEY))
     with torch.random.fork_rng(devices=[]):
-        estimator = _audio_visual(given) if _below(given, "vision_net.") else _audio(given)
+        has_vision = any(key.startswith("vision_net.") for key in given)
+        estimator = _audio_visual(given) if has_vision else _audio(given)
     progress = {
         key: checkpoint[key] for key in ("epoch", "step") if type(checkpoint.get(key)) is int
     }
@@ -60,15 +62,17 @@ def _audio_visual(state: dict[str, Any]) -> AudioVisual:
         oversample=_OVERSAMPLE,
     )
     assert isinstance(estimator.faces, FaceNet)
-    vision = _below(state, "vision_net.")
+    vision = _submodule_state(state, "vision_net.")
     audio = {
         k.removeprefix("audio_net."): v for k, v in state.items() if not k.startswith("vision_net.")
     }
     load_checked(estimator.encoder, audio, "the paper's audio-visual ResNet-9")
-    load_checked(estimator.faces.last_linear, _below(vision, "last_linear."), "the last face layer")
+    load_checked(
+        estimator.faces.last_linear, _submodule_state(vision, "last_linear."), "the last face layer"
+    )
     estimator.faces.load_trunk(vision)
     return estimator
 
 
-def _below(state: dict[str, Any], prefix: str) -> dict[str, Any]:
+def _submodule_state(state: dict[str, Any], prefix: str) -> dict[str, Any]:
     return {key.removeprefix(prefix): v for key, v in state.items() if key.startswith(prefix)}

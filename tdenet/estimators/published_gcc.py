@@ -8,7 +8,7 @@ from tdenet.estimators.paper_gcc import PaperGcc
 from tdenet.ops.filters import rate_ratio, resample
 from tdenet.scores import DelayScores, Search
 
-_RATE = 16_000
+_RATE = 16_000  # The authors resample everything to this.
 # Only a search past ±16 ms lengthens the authors' window. At its limit, three quarters of the two
 # channels' windows still hold the same sound.
 _MIN_WINDOW_IN_REACHES = 4

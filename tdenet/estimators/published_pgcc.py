@@ -41,7 +41,7 @@ class PublishedPgcc(Pgcc, kind="published-pgcc"):
         windows = spread_windows(pairs, self.options.window, count).transpose(1, 2)
         rows = windows.flatten(0, 1)
         groups = [rows] if self.training else rows.split(_WINDOWS_AT_ONCE)
-        delays = torch.cat([self._regress(_pictures(group, self.max_lag)) for group in groups])
+        delays = torch.cat([self._regress(_gcc_images(group, self.max_lag)) for group in groups])
         steps = delays.view(windows.shape[:2]) * self.oversample
         # A vote past the search counts at its limit, and keeps the gradient that brings it back.
         # It stays just inside, where both of its cells have a share and so a gradient.
@@ -54,7 +54,7 @@ class PublishedPgcc(Pgcc, kind="published-pgcc"):
 
 
 @full_precision
-def _pictures(windows: Tensor, max_lag: int) -> Tensor:
+def _gcc_images(windows: Tensor, max_lag: int) -> Tensor:
     """GCC-PHAT-β `(windows, 11, 2 * max_lag + 1)` of the untapered `(windows, 2, time)`.
 
     Row β is the inverse transform of `X₁X₀* / |X₁X₀*| ** β`, and is not normalised.
@@ -64,5 +64,6 @@ def _pictures(windows: Tensor, max_lag: int) -> Tensor:
     cross = (second * first.conj())[:, None]
     betas = torch.linspace(0, 1, BETAS, device=windows.device)[:, None]
     lags = torch.arange(-max_lag, max_lag + 1, device=windows.device)
-    pictures: Tensor = torch.fft.irfft(cross / (cross.abs() ** betas + _TINY), size)[..., lags]
-    return pictures
+    whitened = cross / (cross.abs() ** betas + _TINY)
+    images: Tensor = torch.fft.irfft(whitened, size)[..., lags]
+    return images

@@ -43,7 +43,8 @@ class Separated(Estimator):
         self.check_face()
         assert self._crops is not None
         crops = self._crops.to(pairs.device).expand(len(pairs), -1, -1, -1)
-        if (voices := self.separator(pairs, search.rate, crops)).shape != pairs.shape:
+        voices = self.separator(pairs, search.rate, crops)
+        if voices.shape != pairs.shape:
             raise ModelError(f"the separator gave {tuple(voices.shape)}, not {tuple(pairs.shape)}")
         return self.estimator.gather(self.estimator.level(voices), search)
 

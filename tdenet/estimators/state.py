@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from tdenet.errors import ModelError
 from tdenet.estimators.numpy_scalars import NotANumberError, numpy_scalars_as_numbers
 
-_LISTED_KEYS = 8
+_LISTED_KEYS = 8  # Enough to show the pattern of a mismatch, in a message of one line.
 
 
 def load_tensors(path: Path) -> dict[str, Any]:
@@ -46,9 +46,8 @@ def load_checked(module: nn.Module, given: dict[str, Any], name: str) -> None:
         "of the wrong shape": [key for key in shared if own[key].shape != given[key].shape],
         "not finite": [key for key in shared if not given[key].isfinite().all()],
     }
-    if report := [
-        f"{len(keys)} {fault}: {_listed(keys)}" for fault, keys in faults.items() if keys
-    ]:
+    report = [f"{len(keys)} {fault}: {_listed(keys)}" for fault, keys in faults.items() if keys]
+    if report:
         raise ModelError(f"its keys do not fit {name}; {'; '.join(report)}")
     module.load_state_dict(given)
 

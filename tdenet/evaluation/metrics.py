@@ -9,7 +9,11 @@ from tdenet.errors import TdenetError
 from tdenet.scores import TOLERANCE
 from tdenet.tasks.direction.results import rounded
 
-_RESAMPLES, _MAX_TRIALS = 1000, 100_000
+# The ends of a 95 % interval then each have 25 resamples beyond them.
+_RESAMPLES = 1000
+# More trials would take days, and are taken for a slip of the hand.
+_MAX_TRIALS = 100_000
+# With more bins, each holds fewer clips, and chance alone adds to the calibration error.
 _CALIBRATION_BINS = 5
 
 
@@ -99,7 +103,8 @@ def bootstrap_means(values: np.ndarray, recordings: np.ndarray) -> np.ndarray:
 
 def interval(figures: np.ndarray) -> Interval:
     """From a figure followed by its resamples."""
-    return Interval(float(figures[0]), *map(float, np.percentile(figures[1:], [2.5, 97.5])))
+    low, high = np.percentile(figures[1:], [2.5, 97.5])
+    return Interval(float(figures[0]), float(low), float(high))
 
 
 def is_right(errors: np.ndarray) -> np.ndarray:
@@ -110,4 +115,5 @@ def is_right(errors: np.ndarray) -> np.ndarray:
 def calibration_error(confidences: np.ndarray, errors: np.ndarray) -> float:
     """The mean gap between stated and observed shares, over five bins of confidence."""
     bins = np.minimum(confidences * _CALIBRATION_BINS, _CALIBRATION_BINS - 1).astype(int)
-    return float(np.abs(np.bincount(bins, confidences - is_right(errors))).sum() / len(errors))
+    gaps = np.bincount(bins, confidences - is_right(errors))
+    return float(np.abs(gaps).sum() / len(errors))

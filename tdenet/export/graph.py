@@ -22,9 +22,14 @@ from tdenet.pipeline.delay_model import DelayModel, Estimates
 from tdenet.scores import DEFAULT_MAX_DELAY, Decode, Search
 
 OUTPUTS = ("delay_ms", "confidence", "log_probs")
+# The first whose DFT takes its axis as an input. A later one would need a newer runtime.
 _OPSET = 20
+# The shortest audio that a graph is declared for: one frame of GCC.
 _MIN_SECONDS = 0.032
+# A twentieth of the 0.1 ms that counts as right: far above rounding, and far below a real fault.
 _TOLERANCE_MS = 0.005
+# The exporter takes a size of 1 for a constant, and might tie a batch of 2 to the channels.
+_EXAMPLE_BATCH = 3
 
 
 class _Graph(nn.Module):
@@ -59,20 +64,18 @@ def export_model(
     `face`, crops `(batch, 3, 160, 160)` with values of 0 to 255.
     """
     out = Path(out)
-    if (suffix := out.suffix.lower()) not in (".onnx", ".pt2"):
-        raise TdenetError(f"{out}: name the export .onnx or .pt2")
+    suffix = out.suffix.lower()
+    if suffix not in (".onnx", ".pt2"):
+        raise TdenetError("name the export .onnx or .pt2", out)
     if suffix == ".onnx":
         import_extra("onnxscript", "export")
     check_output(out, [] if isinstance(method, Estimator) else [method_path(method)])
-    if not (estimator := load_estimator(method)).exportable:
+    estimator = load_estimator(method)
+    if not estimator.exportable:
         raise TdenetError(f"{method}: this method cannot be exported")
     estimator = copy.deepcopy(estimator).cpu()
     model = DelayModel(estimator, Search(rate, max_delay), decode).eval().requires_grad_(False)
-    generator = torch.Generator().manual_seed(0)
-    noise = torch.randn(3, 3, rate // 2 + 1, generator=generator)
-    example = {"audio": noise[:, :1] + 0.3 * noise[:, 1:]}
-    if estimator.needs_face:
-        example["face"] = torch.rand(3, 3, CROP_SIZE, CROP_SIZE, generator=generator) * 255
+    example = _example_inputs(rate, estimator.needs_face)
     graph = _Graph(model)
     metadata = {
         "format_version": str(EXPORT_VERSION),
@@ -93,8 +96,21 @@ def export_model(
                 torch.export.save(program, file, extra_files=metadata)
         else:
             _save_onnx(program, list(example), scratch, metadata)
-            _check_onnx(scratch, graph, {k: v[:2, :, : rate // 5] for k, v in example.items()})
+            # Another batch and length than the example's show that both are dynamic.
+            smaller = {name: value[:2, :, : rate // 5] for name, value in example.items()}
+            _check_onnx(scratch, graph, smaller)
     return out
+
+
+def _example_inputs(rate: int, needs_face: bool) -> dict[str, Tensor]:
+    """Half a second of a noise that both channels share, each with a fainter one of its own."""
+    generator = torch.Generator().manual_seed(0)
+    noise = torch.randn(_EXAMPLE_BATCH, 3, rate // 2 + 1, generator=generator)
+    example = {"audio": noise[:, :1] + 0.3 * noise[:, 1:]}
+    if needs_face:
+        faces = torch.rand(_EXAMPLE_BATCH, 3, CROP_SIZE, CROP_SIZE, generator=generator)
+        example["face"] = 255 * faces
+    return example
 
 
 def _save_onnx(
@@ -124,7 +140,8 @@ def _check_onnx(path: Path, graph: _Graph, inputs: dict[str, Tensor]) -> None:
     """Run the graph once, so that a fault of the exporter shows here and not in production."""
     session = import_extra("onnxruntime", "export").InferenceSession(path)
     [found] = session.run(["delay_ms"], {k: v.contiguous().numpy() for k, v in inputs.items()})
-    if not (torch.from_numpy(found) - graph(**inputs)[0]).abs().max() < _TOLERANCE_MS:
+    expected, _, _ = graph(**inputs)
+    if not (torch.from_numpy(found) - expected).abs().max() < _TOLERANCE_MS:
         raise TdenetError("the exported graph differs from the model; update onnxscript")
 
 

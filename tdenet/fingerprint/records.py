@@ -25,9 +25,8 @@ class Track:
 
     @classmethod
     def from_dict(cls, record: dict[str, Any]) -> "Track":
-        return cls(
-            *(record[key] for key in ("id", "track", "duration_s", "tags", "info", "spatial"))
-        )
+        keys = ("id", "track", "duration_s", "tags", "info", "spatial")
+        return cls(*(record[key] for key in keys))
 
 
 @dataclass(frozen=True)

@@ -18,15 +18,15 @@ def check_output(path: StrPath, inputs: Iterable[StrPath] = ()) -> None:
     """Refuse an output file that is a folder or one of `inputs`, under any name."""
     path = Path(path)
     if path.is_dir():
-        raise TdenetError(f"{path}: is a folder; give a file name")
+        raise TdenetError("is a folder; give a file name", path)
     if path.exists() and any(Path(other).exists() and path.samefile(other) for other in inputs):
-        raise TdenetError(f"{path}: the output would replace an input")
+        raise TdenetError("the output would replace an input", path)
 
 
 def check_new_folder(path: StrPath) -> None:
     """Refuse an output folder that already holds something."""
     if Path(path).exists() and (Path(path).is_file() or any(Path(path).iterdir())):
-        raise TdenetError(f"{path}: already exists; choose a new folder")
+        raise TdenetError("already exists; choose a new folder", path)
 
 
 @contextmanager
@@ -47,7 +47,7 @@ def atomic_path(path: StrPath, *, keep_existing: bool = False) -> Iterator[Path]
         if not (keep_existing and target.exists()):
             scratch.replace(target)
     except OSError as error:
-        raise TdenetError(f"{path}: cannot write ({error.strerror or error})") from error
+        raise TdenetError(f"cannot write ({error.strerror or error})", path) from error
     finally:
         if scratch.is_dir():
             shutil.rmtree(scratch)

@@ -24,9 +24,8 @@ def cache_path(kind: str, version: int, key: str) -> Path:
     """A file in `$TDENET_CACHE`, or else in `tdenet` in the user's cache folder."""
     default = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "tdenet"
     digest = hashlib.sha256(key.encode(errors="surrogateescape")).hexdigest()[:16]
-    return (
-        Path(os.environ.get("TDENET_CACHE") or default) / f"{kind}-v{version}-{digest}.safetensors"
-    )
+    folder = Path(os.environ.get("TDENET_CACHE") or default)
+    return folder / f"{kind}-v{version}-{digest}.safetensors"
 
 
 def file_stamp(path: Path) -> str:

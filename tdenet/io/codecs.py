@@ -14,6 +14,9 @@ CODECS = {
     "mu-law": ("WAV", "ULAW"),
 }
 
+# A codec may overshoot its input, and clips at 1, so the peak is put 3 dB under that.
+_PEAK = 0.7
+# The rates that each format allows. The others take any.
 _RATES = {
     "mp3": (8_000, 11_025, 12_000, 16_000, 22_050, 24_000, 32_000, 44_100, 48_000),
     "opus": (8_000, 12_000, 16_000, 24_000, 48_000),
@@ -28,7 +31,7 @@ def codecs_at(rate: int) -> list[str]:
 def transcode(samples: Samples, rate: int, codec: str, compression: float = 0.5) -> Samples:
     """Encode and decode `(channels, time)`; `compression` runs from 0 (best) to 0.9 (smallest)."""
     container, subtype = CODECS[codec]
-    gain = 0.7 / max(float(np.abs(samples).max()), 1e-12)
+    gain = _PEAK / max(float(np.abs(samples).max()), 1e-12)
     file = io.BytesIO()
     level = None if container == "WAV" else compression
     soundfile.write(

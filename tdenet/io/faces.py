@@ -19,6 +19,7 @@ from tdenet.io.video import sample_pictures
 log = logging.getLogger(__name__)
 
 CROP_SIZE = 160
+"""The side of a crop in pixels, which is FaceNet's input."""
 Face = StrPath | Image.Image
 """A photo or a video of one person."""
 Crop = Literal["tight", "wide"]
@@ -29,9 +30,13 @@ _Box = tuple[int, int, int, int]
 # The sides of MTCNN's box as shares of the wide one's: 107 × 144 in 193 × 192 pixels, on a face
 # that was published with StereoCRW.
 _TIGHT_WIDTH, _TIGHT_HEIGHT = 107 / 193, 144 / 192
-_CACHE_VERSION = 1
+_CACHE_VERSION = 1  # To be raised whenever the crops of a file would change.
+# MTCNN's own last stage passes 0.7. A false face is worse than a missed one: it gives no error.
 _MIN_PROBABILITY = 0.9
+# In pixels of the resized picture. A smaller face would be mostly blur in its crop.
+_MIN_FACE_SIZE = 24
 _DETECTION_SIZES = (400, 1200)  # The larger finds the small faces of a group photo, slowly.
+# Pictures of a video that are tried, since the first may be black or a title. Each is a detection.
 _VIDEO_TRIES = 8
 
 
@@ -44,7 +49,7 @@ def find_face(source: Face, crop: Crop = "tight") -> np.ndarray:
             if len(boxes) > 1:
                 log.warning("%s: holds %d faces; using the largest", name, len(boxes))
             return _cut(picture, boxes[0], crop)
-    raise TdenetError(f"{name}: no face was found")
+    raise TdenetError("no face was found", name)
 
 
 def find_faces(path: Path, count: int, crop: Crop = "tight") -> np.ndarray:
@@ -67,7 +72,8 @@ def as_crop(picture: Image.Image) -> np.ndarray:
 
 def without_margin(picture: Image.Image) -> Image.Image:
     """The middle of a wide crop, where the tight one lies."""
-    sides, top = picture.width * (1 - _TIGHT_WIDTH) / 2, picture.height * (1 - _TIGHT_HEIGHT) / 2
+    sides = picture.width * (1 - _TIGHT_WIDTH) / 2
+    top = picture.height * (1 - _TIGHT_HEIGHT) / 2
     return picture.crop((sides, top, picture.width - sides, picture.height - top))
 
 
@@ -104,7 +110,8 @@ def _detect(picture: Image.Image) -> list[_Box]:
         if boxes is None:
             continue
         sure = boxes[probabilities >= _MIN_PROBABILITY].astype(float)
-        corners = np.clip((sure - border) * longest / size, 0, picture.size * 2).round().astype(int)
+        in_picture = (sure - border) * longest / size
+        corners = np.clip(in_picture, 0, [*picture.size, *picture.size]).round().astype(int)
         if found := [tuple(box.tolist()) for box in corners if (box[2:] > box[:2]).all()]:
             return found
     return []
@@ -113,4 +120,4 @@ def _detect(picture: Image.Image) -> list[_Box]:
 @functools.cache
 def _detector() -> Any:
     with torch.random.fork_rng(devices=[]):
-        return import_extra("facenet_pytorch", "faces").MTCNN(min_face_size=24)
+        return import_extra("facenet_pytorch", "faces").MTCNN(min_face_size=_MIN_FACE_SIZE)

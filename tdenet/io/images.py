@@ -11,6 +11,7 @@ from tdenet.io.atomic import StrPath
 PHOTO_SUFFIXES = frozenset(
     [".avif", ".bmp", ".gif", ".jpeg", ".jpg", ".png", ".tif", ".tiff", ".webp"]
 )
+# A phone's largest usual photo has 108 million. More is likelier a file made to exhaust the memory.
 MAX_PIXELS = 120_000_000
 _FORMATS = ("AVIF", "BMP", "GIF", "JPEG", "PNG", "TIFF", "WEBP")  # Some others run programs.
 
@@ -29,12 +30,12 @@ def read_photo(path: StrPath) -> Image.Image:
                 raise Image.DecompressionBombError
             return _to_rgb(ImageOps.exif_transpose(image))
     except UnidentifiedImageError as error:
-        raise NotAPhotoError(f"{path}: is not a photo in a known format, or is damaged") from error
+        raise NotAPhotoError("is not a photo in a known format, or is damaged", path) from error
     except Image.DecompressionBombError as error:
-        raise TdenetError(f"{path}: has over {MAX_PIXELS // 10**6} million pixels") from error
+        raise TdenetError(f"has over {MAX_PIXELS // 10**6} million pixels", path) from error
     except Exception as error:  # Pillow's decoders raise many kinds of error on a damaged file.
         cause = getattr(error, "strerror", None) or "is a truncated or damaged photo"
-        raise TdenetError(f"{path}: {cause.lower()}") from error
+        raise TdenetError(cause.lower(), path) from error
 
 
 def _to_rgb(image: Image.Image) -> Image.Image:

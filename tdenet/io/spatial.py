@@ -21,9 +21,13 @@ from tdenet.io.decoder import Samples, truncated
 from tdenet.io.media import open_container
 
 FORMAT_VERSION = 1
+"""Of the tracks and the scene's JSON. A later one is refused."""
 SCENE_TAG = "TDENET_SCENE"
 _HEADROOM = 4.0  # Sources are stored 12 dB down, in 24 bits, so that none clips.
+# A source's samples wait in memory for the others'. A muxer interleaves them far more closely.
 _MAX_SKEW_S = 30
+# The container's duration is rounded, so the samples may end this much before it.
+_DURATION_TOLERANCE_S = 0.01
 
 
 class SpatialFile(NamedTuple):
@@ -43,18 +47,18 @@ def write_spatial(
         file.metadata[SCENE_TAG] = json.dumps({"format_version": FORMAT_VERSION, "scene": scene})
         streams: list[av.AudioStream] = []
         for name in ["mix", *(source["name"] for source in scene["sources"])]:
+            is_mix = not streams
             stream = file.add_stream(
-                "flac", rate, layout="mono" if streams else "stereo", format="s32"
+                "flac", rate, layout="stereo" if is_mix else "mono", format="s32"
             )
             assert isinstance(stream, av.AudioStream)
-            stream.disposition = 0 if streams else Disposition.default.value  # type: ignore[assignment]
+            stream.disposition = Disposition.default.value if is_mix else 0  # type: ignore[assignment]
             stream.metadata["title"] = name
             streams.append(stream)
         written = 0
         for mix, sources in blocks:
-            for stream, samples in zip(
-                streams, [mix, *(sources[:, None] / _HEADROOM)], strict=True
-            ):
+            tracks = [mix, *(sources[:, None] / _HEADROOM)]
+            for stream, samples in zip(streams, tracks, strict=True):
                 packed = np.ascontiguousarray(samples.T.reshape(1, -1), np.float32)
                 frame = av.AudioFrame.from_ndarray(packed, "flt", stream.layout.name)
                 frame.sample_rate, frame.pts = rate, written
@@ -69,16 +73,17 @@ def open_spatial(path: StrPath) -> Iterator[SpatialFile]:
     """Every fault in the file raises `AudioError`."""
     with ExitStack() as stack:
         with _named_errors(path):
-            container = stack.enter_context(
-                open_container(stack.enter_context(Path(path).open("rb")))
-            )
+            opened = stack.enter_context(Path(path).open("rb"))
+            container = stack.enter_context(open_container(opened))
             tags = {key.upper(): value for key, value in container.metadata.items()}
-            if SCENE_TAG not in tags or len(streams := container.streams.audio[1:]) < 1:
+            streams = container.streams.audio[1:]
+            if SCENE_TAG not in tags or not streams:
                 raise AudioError("holds no scene; make one with tdenet spatial encode")
             stored = json.loads(tags[SCENE_TAG])
             if (version := stored["format_version"]) > FORMAT_VERSION:
                 raise AudioError(too_new(version, FORMAT_VERSION))
-            check_rate(rate := streams[0].rate)
+            rate = streams[0].rate
+            check_rate(rate)
             file = SpatialFile(stored["scene"], rate, len(streams), _blocks(path, container, rate))
         yield file
 
@@ -91,7 +96,7 @@ def check_spatial(path: StrPath) -> None:
 
 def _blocks(path: StrPath, container: InputContainer, rate: int) -> Iterator[Samples]:
     streams, done = container.streams.audio[1:], 0
-    held = {stream.index: np.zeros(0, np.float32) for stream in streams}
+    pending = {stream.index: np.zeros(0, np.float32) for stream in streams}
     converters = {stream.index: av.AudioResampler("flt", "mono", rate) for stream in streams}
     with _named_errors(path):
         for packet in container.demux(streams):
@@ -99,15 +104,16 @@ def _blocks(path: StrPath, container: InputContainer, rate: int) -> Iterator[Sam
             frames = (
                 part for frame in packet.decode() for part in converters[number].resample(frame)
             )
-            held[number] = np.concatenate(
-                [held[number], *(frame.to_ndarray()[0] for frame in frames)]
-            )
-            if len(held[number]) > _MAX_SKEW_S * rate or not np.isfinite(held[number]).all():
+            decoded = [frame.to_ndarray()[0] for frame in frames]
+            pending[number] = np.concatenate([pending[number], *decoded])
+            if len(pending[number]) > _MAX_SKEW_S * rate or not np.isfinite(pending[number]).all():
                 raise AudioError("is damaged: its sources are out of step, or not finite")
-            if length := min(map(len, held.values())):
-                yield _HEADROOM * np.stack([samples[:length] for samples in held.values()])
-                held, done = {key: samples[length:] for key, samples in held.items()}, done + length
-        if (promised := (container.duration or 0) / av.time_base) > done / rate + 0.01 or not done:
+            if length := min(map(len, pending.values())):
+                yield _HEADROOM * np.stack([samples[:length] for samples in pending.values()])
+                pending = {key: samples[length:] for key, samples in pending.items()}
+                done += length
+        promised = (container.duration or 0) / av.time_base
+        if promised > done / rate + _DURATION_TOLERANCE_S or not done:
             raise truncated(done / rate, promised)
 
 
@@ -116,7 +122,7 @@ def _named_errors(path: StrPath) -> Iterator[None]:
     try:
         yield
     except TdenetError as error:
-        raise AudioError(f"{path}: {error}") from error
+        raise AudioError(error.cause, path) from error
     except (
         av.FFmpegError,
         ValueError,
@@ -125,6 +131,6 @@ def _named_errors(path: StrPath) -> Iterator[None]:
         AttributeError,
         RecursionError,
     ) as error:
-        raise AudioError(f"{path}: is damaged") from error
+        raise AudioError("is damaged", path) from error
     except OSError as error:
-        raise AudioError(f"{path}: {str(error.strerror).lower()}") from error
+        raise AudioError(str(error.strerror).lower(), path) from error

@@ -12,8 +12,9 @@ import yaml
 from tdenet.errors import TdenetError
 from tdenet.io.atomic import StrPath
 
+# A text file is read whole. A larger one is probably a recording that was given by mistake.
 _MAX_BYTES = 64 << 20
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -27,17 +28,21 @@ def read_text(path: StrPath) -> str:
         with Path(path).open("rb") as file:
             content = file.read(_MAX_BYTES + 1)
     except OSError as error:
-        raise TdenetError(f"{path}: {(error.strerror or str(error)).lower()}") from error
+        raise TdenetError((error.strerror or str(error)).lower(), path) from error
     if len(content) > _MAX_BYTES:
-        raise TdenetError(f"{path}: is over {_MAX_BYTES >> 20} MB, too large for a text file")
-    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), "utf-8-sig")
+        raise TdenetError(f"is over {_MAX_BYTES >> 20} MB, too large for a text file", path)
+    encoding = next(
+        (name for mark, name in _BYTE_ORDER_MARKS if content.startswith(mark)), "utf-8-sig"
+    )
     if encoding == "utf-8-sig" and b"\0" in content[:2]:
         encoding = "utf-16-le" if content[0] else "utf-16-be"
     try:
         text = content.decode(encoding)
     except UnicodeDecodeError:
         text = content.decode("cp1252", errors="replace")
-    return re.sub(r"\r\n?", "\n", text).replace("\xa0", " ").rstrip("\x1a")
+    text = re.sub(r"\r\n?", "\n", text)
+    # No-break spaces come with text from web pages, and Ctrl-Z ends a file from DOS.
+    return text.replace("\xa0", " ").rstrip("\x1a")
 
 
 def find_named_file(name: str, folder: Path) -> Path | None:
@@ -62,11 +67,8 @@ class _Loader(yaml.SafeLoader):
 
 def _integer(loader: _Loader, node: yaml.ScalarNode) -> int:
     """People who write 045 mean 45, where YAML 1.1 reads octal."""
-    return (
-        int(node.value)
-        if re.fullmatch(r"[-+]?\d+", node.value)
-        else loader.construct_yaml_int(node)
-    )
+    is_decimal = re.fullmatch(r"[-+]?\d+", node.value)
+    return int(node.value) if is_decimal else loader.construct_yaml_int(node)
 
 
 _Loader.add_constructor("tag:yaml.org,2002:int", _integer)
@@ -74,13 +76,15 @@ _Loader.add_constructor("tag:yaml.org,2002:int", _integer)
 
 def parse_yaml(text: str, name: str) -> Any:
     """Plain values from YAML, which cannot build objects or run code. `name` heads any error."""
+    # People put tabs after a colon and at the ends of lines, where PyYAML refuses them.
+    text = re.sub(r"(?m)(?<=[:,])\t+|[ \t]+$", " ", text)
     try:
-        return yaml.load(re.sub(r"(?m)(?<=[:,])\t+|[ \t]+$", " ", text), _Loader)
+        return yaml.load(text, _Loader)
     except yaml.MarkedYAMLError as error:
         line = f"line {error.problem_mark.line + 1}: " if error.problem_mark else ""
-        raise TdenetError(f"{name}: {line}{error.problem}") from error
+        raise TdenetError(f"{line}{error.problem}", name) from error
     except (yaml.YAMLError, ValueError, RecursionError) as error:
-        raise TdenetError(f"{name}: is not YAML text") from error
+        raise TdenetError("is not YAML text", name) from error
 
 
 def read_yaml(path: StrPath) -> Any:

@@ -7,7 +7,11 @@ import torch
 
 from tdenet.ops.curves import sample_cubic
 
-_GLIDE = 0.05  # A delay that changes faster than this share of the time jumps.
+# A delay that changes by up to this share of the time glides: a source at 17 m/s, whose pitch bends
+# by under a semitone. A faster change would be heard as a chirp, and is crossfaded.
+_MAX_GLIDE = 0.05
+# The cubic interpolation reads this many samples.
+_INTERPOLATION_TAPS = 4
 
 
 @functools.cache
@@ -22,27 +26,26 @@ def crossfade(old: np.ndarray, new: np.ndarray, length: int) -> np.ndarray:
 
 
 class DelayLine:
-    """Delays blocks of one channel by up to `most` samples."""
+    """Delays blocks of one channel by up to `max_delay` samples."""
 
-    def __init__(self, most: float) -> None:
-        self._past = np.zeros(int(most) + 4 if most else 0, np.float32)
+    def __init__(self, max_delay: float) -> None:
+        self._past = np.zeros(int(max_delay) + _INTERPOLATION_TAPS if max_delay else 0, np.float32)
         self._delay: float | None = None
 
     def __call__(self, block: np.ndarray, delay: float) -> np.ndarray:
         """A slow change bends the pitch, as motion does. A fast one fades from old to new."""
         if not len(self._past):
             return block
-        old, length = delay if self._delay is None else self._delay, len(block)
-        samples, now = np.concatenate([self._past, block]), np.arange(length) + len(self._past)
+        old = delay if self._delay is None else self._delay
+        length = len(block)
+        samples = np.concatenate([self._past, block])
+        now = np.arange(length) + len(self._past)
         self._past, self._delay = samples[length:], delay
 
         def read(delays: np.ndarray | float) -> np.ndarray:
-            return (
-                sample_cubic(torch.from_numpy(samples), torch.from_numpy(now - delays))
-                .float()
-                .numpy()
-            )
+            positions = torch.from_numpy(now - delays)
+            return sample_cubic(torch.from_numpy(samples), positions).float().numpy()
 
-        if abs(delay - old) <= _GLIDE * length:
+        if abs(delay - old) <= _MAX_GLIDE * length:
             return read(np.linspace(old, delay, length + 1)[1:])
         return crossfade(read(old), read(delay), length)

@@ -21,9 +21,12 @@ from tdenet.spatial.lines import DelayLine, crossfade
 
 LAYOUTS = "stereo, 5.1, headphones, ring:COUNT, line:COUNT:SPACING[:DISTANCE], or a CSV of x,y,z"
 _ANGLES_DEG = {"stereo": (30, -30), "5.1": (30, -30, 0, 110, -110)}  # ITU-R BS.775.
-_LFE = 3
-_LINE_DISTANCE = 2.0
-_DIRECTIONS = 1000
+_LFE_CHANNEL = 3  # In the order of WAV: L, R, C, LFE, Ls, Rs.
+_LINE_DISTANCE_M = 2.0  # A usual listening distance, where the layout gives none.
+# Nearer, a speaker has no direction. Farther, the layout is not in metres.
+_MIN_DISTANCE_M, _MAX_DISTANCE_M = 0.01, 100
+# Directions, 6° apart, from which each speaker's share of a diffuse field is averaged.
+_DIFFUSE_DIRECTIONS = 1000
 
 
 class Mixer(Protocol):
@@ -31,10 +34,10 @@ class Mixer(Protocol):
 
     outputs: int
     """Those that carry sources and reverberation."""
-    envelopment: np.ndarray
+    diffuse_gains: np.ndarray
     """`(outputs, 1)`: gains, of mean power 1, that make the reverberation come from all around."""
 
-    def place(self, source: int, block: np.ndarray, direction: np.ndarray) -> np.ndarray:
+    def pan(self, source: int, block: np.ndarray, direction: np.ndarray) -> np.ndarray:
         """`(outputs, time)` from `(time,)` and a unit vector."""
 
     def finish(self, mix: np.ndarray) -> np.ndarray:
@@ -49,21 +52,21 @@ class Loudspeakers:
 
     def __init__(self, positions: np.ndarray, rate: float, has_lfe: bool = False) -> None:
         distances = np.linalg.norm(positions, axis=1)
-        if not (distances.min() > 0.01 and distances.max() <= 100):
+        if not (distances.min() > _MIN_DISTANCE_M and distances.max() <= _MAX_DISTANCE_M):
             raise TdenetError("speakers must be 0.01 to 100 m from the listener, who is at 0, 0, 0")
         self.outputs, self._has_lfe = len(positions), has_lfe
-        self._panner, self._is_frontal = (
-            Panner(positions / distances[:, None]),
-            (positions[:, 0] > 0).all(),
-        )
+        self._panner = Panner(positions / distances[:, None])
+        self._is_frontal = (positions[:, 0] > 0).all()
         self._trims = distances / distances.max()
         self._delays = ((distances.max() - distances) / SPEED_OF_SOUND * rate).round(3)
         self._lines = [DelayLine(delay) for delay in self._delays]
         self._gains: dict[int, np.ndarray] = {}
-        around = [self._pan(point) ** 2 for point in sphere_points(_DIRECTIONS).numpy()]
-        self.envelopment = np.sqrt(self.outputs * np.mean(around, axis=0))
+        around = [
+            self._gains_for(point) ** 2 for point in sphere_points(_DIFFUSE_DIRECTIONS).numpy()
+        ]
+        self.diffuse_gains = np.sqrt(self.outputs * np.mean(around, axis=0))
 
-    def _pan(self, direction: np.ndarray) -> np.ndarray:
+    def _gains_for(self, direction: np.ndarray) -> np.ndarray:
         if self._is_frontal:  # What is behind is mirrored to where there are speakers.
             direction = np.array([abs(direction[0]), *direction[1:]])
         speakers, shares = self._panner(direction)
@@ -71,43 +74,44 @@ class Loudspeakers:
         gains[speakers, 0] = shares / np.linalg.norm(shares)
         return gains
 
-    def place(self, source: int, block: np.ndarray, direction: np.ndarray) -> np.ndarray:
-        gains = self._pan(direction)
-        old, self._gains[source] = self._gains.get(source, gains), gains
+    def pan(self, source: int, block: np.ndarray, direction: np.ndarray) -> np.ndarray:
+        gains = self._gains_for(direction)
+        old = self._gains.get(source, gains)
+        self._gains[source] = gains
         return crossfade(old, gains, len(block)) * block
 
     def finish(self, mix: np.ndarray) -> np.ndarray:
         parts = zip(mix, self._lines, self._delays, self._trims, strict=True)
-        mix = np.array(
-            [trim * line(channel, delay) for channel, line, delay, trim in parts], np.float32
-        )
-        return np.insert(mix, _LFE, 0, axis=0) if self._has_lfe else mix
+        aligned = [trim * line(channel, delay) for channel, line, delay, trim in parts]
+        mix = np.array(aligned, np.float32)
+        return np.insert(mix, _LFE_CHANNEL, 0, axis=0) if self._has_lfe else mix
 
 
 class Headphones:
     """Filters each source by a head's responses."""
 
-    outputs, envelopment = 2, np.ones((2, 1), np.float32)
+    outputs = 2
+    diffuse_gains = np.ones((2, 1), np.float32)
 
-    def __init__(self, head: HrtfSet, rate: float) -> None:
-        self._head, self._rate = head, rate
+    def __init__(self, hrtfs: HrtfSet, rate: float) -> None:
+        self._hrtfs, self._rate = hrtfs, rate
         self._states: dict[int, tuple[np.ndarray, np.ndarray, np.ndarray]] = {}
 
-    def place(self, source: int, block: np.ndarray, direction: np.ndarray) -> np.ndarray:
+    def pan(self, source: int, block: np.ndarray, direction: np.ndarray) -> np.ndarray:
         if source not in self._states:
             response = self._response(direction)
             self._states[source] = direction, response, np.zeros(response.shape[1] - 1, np.float32)
-        was, response, past = self._states[source]
+        old_direction, response, past = self._states[source]
         samples = np.concatenate([past, block])[None]
         ears = fftconvolve(samples, response, "valid", axes=1)
-        if (was != direction).any():
+        if (old_direction != direction).any():
             response = self._response(direction)
             ears = crossfade(ears, fftconvolve(samples, response, "valid", axes=1), len(block))
         self._states[source] = direction, response, samples[0, len(block) :]
         return ears
 
     def _response(self, direction: np.ndarray) -> np.ndarray:
-        return self._head.response(direction, self._rate) / np.float32(2**0.5)
+        return self._hrtfs.response(direction, self._rate) / np.float32(2**0.5)
 
     def finish(self, mix: np.ndarray) -> np.ndarray:
         return mix
@@ -127,10 +131,9 @@ def make_mixer(layout: StrPath, rate: float, hrtf: StrPath) -> Mixer:
         if name == "ring" and len(fields) == 1:
             return Loudspeakers(preset(f"circle:{fields[0]}:1"), rate)
         if name == "line" and len(fields) in (2, 3):
-            ahead = float(fields[2].replace(",", ".")) if fields[2:] else _LINE_DISTANCE
-            return Loudspeakers(
-                preset(f"line:{fields[0]}:{fields[1]}") + np.array([ahead, 0, 0]), rate
-            )
+            ahead = float(fields[2].replace(",", ".")) if fields[2:] else _LINE_DISTANCE_M
+            line = preset(f"line:{fields[0]}:{fields[1]}")
+            return Loudspeakers(line + np.array([ahead, 0, 0]), rate)
     except ValueError as error:
         raise TdenetError(
             f"{layout}: needs 2 to {MAX_MICROPHONES} speakers, 0.01 to 100 m away"

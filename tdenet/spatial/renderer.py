@@ -12,10 +12,12 @@ from tdenet.pipeline.frames import Framer
 from tdenet.spatial.diffusion import FeedbackDelayNetwork
 from tdenet.spatial.lines import DelayLine, crossfade
 from tdenet.spatial.mixers import Mixer
-from tdenet.spatial.scene import Curves, Scene
+from tdenet.spatial.scene import Automation, Scene
 
-_BLOCK_S = 0.02  # Every change takes at least this long.
-_FILTER_S = 0.03
+# Every change is faded over a block. A shorter fade would click, and a longer one would lag.
+_BLOCK_S = 0.02
+# What rings on in the mixer: the 25 ms of an HRTF, with its lead.
+_MIXER_TAIL_S = 0.03
 
 
 class Renderer:
@@ -24,10 +26,12 @@ class Renderer:
     def __init__(
         self, scene: Scene, rate: int, mixer: Mixer, diffuse_channel: bool = False
     ) -> None:
-        self._rate, self._mixer, self._has_radiator = rate, mixer, diffuse_channel
-        self._sources, self._room = [*map(Curves, scene.sources)], Curves(scene.room)
-        self._lines = [DelayLine(source.most("delay_ms") * rate / 1000) for source in self._sources]
-        self._predelay = DelayLine(self._room.most("predelay_ms") * rate / 1000)
+        self._rate, self._mixer, self._has_diffuse_channel = rate, mixer, diffuse_channel
+        self._sources, self._room = [*map(Automation, scene.sources)], Automation(scene.room)
+        self._lines = [
+            DelayLine(source.maximum("delay_ms") * rate / 1000) for source in self._sources
+        ]
+        self._predelay = DelayLine(self._room.maximum("predelay_ms") * rate / 1000)
         self._network = FeedbackDelayNetwork(rate, 1 if diffuse_channel else mixer.outputs)
         self._levels: dict[int, np.ndarray] = {}
         self._done = 0
@@ -39,47 +43,50 @@ class Renderer:
         """
         length = round(_BLOCK_S * self._rate)
         framer = Framer(length, length)
-        is_wet = any(source.most("diffuse") for source in self._sources)
-        ringing = is_wet * (self._room.most("rt60_s") + self._room.most("predelay_ms") / 1000)
-        tail = ringing + max(source.most("delay_ms") for source in self._sources) / 1000 + _FILTER_S
+        silent_blocks = math.ceil(self._tail_seconds() / _BLOCK_S) + 1
         silence = itertools.repeat(
-            np.zeros((len(self._sources), length), "f4"), math.ceil(tail / _BLOCK_S) + 1
+            np.zeros((len(self._sources), length), np.float32), silent_blocks
         )
         for block in itertools.chain(blocks, silence):
             for window in framer.push(torch.from_numpy(block)).numpy():
                 yield self._process(window), window
 
+    def _tail_seconds(self) -> float:
+        reverberation = 0.0
+        if any(source.maximum("diffuse") for source in self._sources):
+            reverberation = self._room.maximum("rt60_s") + self._room.maximum("predelay_ms") / 1000
+        delay = max(source.maximum("delay_ms") for source in self._sources) / 1000
+        return reverberation + delay + _MIXER_TAIL_S
+
     def _process(self, block: np.ndarray) -> np.ndarray:
-        length, per_ms = block.shape[1], self._rate / 1000
+        length, samples_a_ms = block.shape[1], self._rate / 1000
         self._done += length
         time = self._done / self._rate
-        mix, send = (
-            np.zeros((self._mixer.outputs, length), np.float32),
-            np.zeros(length, np.float32),
-        )
-        for number, (samples, source, line) in enumerate(
-            zip(block, self._sources, self._lines, strict=True)
-        ):
-            gain, diffuse = 10 ** (source.at("gain_db", time) / 20), source.at("diffuse", time)
-            # The direct sound falls with distance, and a room's reverberation does not.
-            levels = gain * np.array(
-                [[(1 - diffuse) ** 0.5 / source.at("distance_m", time)], [diffuse**0.5]], "f4"
-            )
-            old, self._levels[number] = self._levels.get(number, levels), levels
-            direct, wet = crossfade(old, levels, length) * line(
-                samples, per_ms * source.at("delay_ms", time)
-            )
-            mix += self._mixer.place(number, direct, _direction(source, time))
-            send += wet
-        send = self._predelay(send, per_ms * self._room.at("predelay_ms", time))
+        mix = np.zeros((self._mixer.outputs, length), np.float32)
+        send = np.zeros(length, np.float32)
+        for number, source in enumerate(self._sources):
+            delayed = self._lines[number](block[number], samples_a_ms * source.at("delay_ms", time))
+            levels = _direct_and_diffuse_gains(source, time)
+            old_levels = self._levels.get(number, levels)
+            self._levels[number] = levels
+            direct, diffuse = crossfade(old_levels, levels, length) * delayed
+            mix += self._mixer.pan(number, direct, _direction(source, time))
+            send += diffuse
+        send = self._predelay(send, samples_a_ms * self._room.at("predelay_ms", time))
         reverberation = self._network(send, self._room.at("rt60_s", time))
-        if self._has_radiator:
+        if self._has_diffuse_channel:
             return np.concatenate([self._mixer.finish(mix), reverberation])
-        return self._mixer.finish(mix + self._mixer.envelopment * reverberation)
+        return self._mixer.finish(mix + self._mixer.diffuse_gains * reverberation)
 
 
-def _direction(source: Curves, time: float) -> np.ndarray:
-    angles = torch.tensor(
-        [source.at("azimuth_deg", time), source.at("elevation_deg", time)], dtype=torch.float64
-    )
-    return unit_vectors(*angles).numpy()
+def _direct_and_diffuse_gains(source: Automation, time: float) -> np.ndarray:
+    """`(2, 1)`. The direct sound falls with distance, and a room's reverberation does not."""
+    gain = 10 ** (source.at("gain_db", time) / 20)
+    diffuse_share = source.at("diffuse", time)
+    direct = (1 - diffuse_share) ** 0.5 / source.at("distance_m", time)
+    return gain * np.array([[direct], [diffuse_share**0.5]], np.float32)
+
+
+def _direction(source: Automation, time: float) -> np.ndarray:
+    angles = [source.at("azimuth_deg", time), source.at("elevation_deg", time)]
+    return unit_vectors(*torch.tensor(angles, dtype=torch.float64)).numpy()

@@ -8,11 +8,14 @@ from pydantic import BeforeValidator, ConfigDict, Field, model_validator
 
 from tdenet.settings import Settings
 
+# These bound the work and the memory that a file from elsewhere can ask for. Each source is a track
+# of the file, and the keyframes allow one for each block of 20 ms over half an hour.
 MAX_SOURCES, MAX_KEYFRAMES = 32, 100_000
+# A delay is held in memory, and the silence before a start, up to a day, is written out.
 MAX_DELAY_MS, MAX_START_S = 2000, 86_400
 
 
-def _as_typed(value: Any) -> Any:
+def _parse_number(value: Any) -> Any:
     """A decimal comma, or minutes and seconds."""
     if not isinstance(value, str):
         return value
@@ -23,10 +26,10 @@ def _as_typed(value: Any) -> Any:
     return 60 * int(clock[1]) + float(clock[2]) if clock else text
 
 
-_Number = Annotated[float, BeforeValidator(_as_typed)]
+_Number = Annotated[float, BeforeValidator(_parse_number)]
 
 
-class _Typed(Settings):
+class _Lenient(Settings):
     """Settings whose keys may be in any letter case, or left empty."""
 
     model_config = ConfigDict(coerce_numbers_to_str=True)
@@ -42,7 +45,7 @@ class _Typed(Settings):
         return cls.check_keys(values)
 
 
-class _Placing(_Typed):
+class _SourceParameters(_Lenient):
     azimuth_deg: Annotated[_Number, Field(ge=-1e7, le=1e7)] | None = None
     elevation_deg: Annotated[_Number, Field(ge=-90, le=90)] | None = None
     distance_m: Annotated[_Number, Field(ge=0.1, le=1000)] | None = None
@@ -52,24 +55,24 @@ class _Placing(_Typed):
     delay_ms: Annotated[_Number, Field(ge=0, le=MAX_DELAY_MS)] | None = None
 
 
-class _Acoustics(_Typed):
+class _RoomParameters(_Lenient):
     rt60_s: Annotated[_Number, Field(ge=0.1, le=20)] | None = None
     predelay_ms: Annotated[_Number, Field(ge=0, le=MAX_DELAY_MS)] | None = None
 
 
-class _Keyframe(_Typed):
+class _Keyframe(_Lenient):
     time_s: Annotated[_Number, Field(ge=0)]
 
 
-class _SourceKeyframe(_Keyframe, _Placing):
+class _SourceKeyframe(_Keyframe, _SourceParameters):
     pass
 
 
-class _RoomKeyframe(_Keyframe, _Acoustics):
+class _RoomKeyframe(_Keyframe, _RoomParameters):
     pass
 
 
-class Source(_Placing):
+class Source(_SourceParameters):
     """A sound. Its own values hold at time 0, and move evenly to those of its keyframes."""
 
     file: str | None = None
@@ -80,13 +83,13 @@ class Source(_Placing):
     keyframes: list[_SourceKeyframe] = Field(default=[], max_length=MAX_KEYFRAMES)
 
 
-class Room(_Acoustics):
+class Room(_RoomParameters):
     """The reverberation that all sources share."""
 
     keyframes: list[_RoomKeyframe] = Field(default=[], max_length=MAX_KEYFRAMES)
 
 
-class Scene(_Typed):
+class Scene(_Lenient):
     sources: list[Source] = Field(min_length=1, max_length=MAX_SOURCES)
     room: Room = Room()
 
@@ -94,30 +97,32 @@ class Scene(_Typed):
     def _in_order(self) -> Self:
         parts: list[Source | Room] = [*self.sources, self.room]
         for part in parts:
-            if (times := [key.time_s for key in part.keyframes]) != sorted(times):
+            times = [keyframe.time_s for keyframe in part.keyframes]
+            if times != sorted(times):
                 raise ValueError("keyframes must be in the order of their time_s")
         return self
 
 
+# Straight ahead at 1 m, with a little of a living room's reverberation.
 _DEFAULTS = {"azimuth_deg": 0, "elevation_deg": 0, "distance_m": 1, "gain_db": 0, "diffuse": 0.1}
 _DEFAULTS |= {"delay_ms": 0, "rt60_s": 0.5, "predelay_ms": 0}
 
 
-class Curves:
-    """The values of a source or of the room over time. Each follows the keyframes that name it."""
+class Automation:
+    """The values of a source or of the room over time, each by the keyframes that name it."""
 
     def __init__(self, part: Source | Room) -> None:
         self._points = {}
         for name in _DEFAULTS.keys() & type(part).model_fields:
-            keys = [(0.0, part), *((key.time_s, key) for key in part.keyframes)]
-            points = [
-                (time, value) for time, key in keys if (value := getattr(key, name)) is not None
-            ]
-            first = [] if points and points[0][0] == 0 else [(0.0, _DEFAULTS[name])]
-            self._points[name] = np.array(first + points, float).T.copy()
+            values = [(0.0, getattr(part, name))]
+            values += [(keyframe.time_s, getattr(keyframe, name)) for keyframe in part.keyframes]
+            points = [(time, value) for time, value in values if value is not None]
+            if not points or points[0][0] > 0:
+                points.insert(0, (0.0, _DEFAULTS[name]))
+            self._points[name] = np.array(points, float).T.copy()
 
     def at(self, name: str, time: float) -> float:
         return float(np.interp(time, *self._points[name]))
 
-    def most(self, name: str) -> float:
+    def maximum(self, name: str) -> float:
         return float(self._points[name][1].max())

@@ -74,7 +74,7 @@ def test_the_log_of_a_deleted_library_is_not_played_onto_a_new_one(tmp_path):
 
 
 def test_the_index_gives_exactly_the_hits_through_any_merges(tmp_path, monkeypatch):
-    monkeypatch.setattr(index, "_SLICE", 500)
+    monkeypatch.setattr(index, "_MERGED_AT_ONCE", 500)
     rng, path = np.random.default_rng(0), Library(tmp_path / "a.db", create=True).path
     alphabet = np.append(rng.integers(1 << 32, size=400), [0, (1 << 32) - 1]).astype(np.uint32)
     hashes, query = rng.choice(alphabet, 9000), rng.choice(alphabet, 1500)

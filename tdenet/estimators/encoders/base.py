@@ -1,6 +1,7 @@
 """What StereoCRW needs of an encoder, and the plain way to provide it."""
 
 import contextlib
+import math
 import sys
 from collections.abc import Callable, Iterator
 
@@ -40,7 +41,7 @@ class Encoder(Configurable):
 class WindowEncoder(Encoder):
     """Embeds each node from the window around it, as the paper does. Subclasses write `embed`."""
 
-    _MIN_WINDOW = 256
+    _MIN_WINDOW = 256  # One frame of the paper's STFT.
     _WINDOW_STEP = 8  # So the paper's 1,220 samples and its code's 1,216 both give its 1,024.
     _GROUP = 32  # Windows at a time at inference, which keeps activations small.
 
@@ -76,7 +77,8 @@ class WindowEncoder(Encoder):
         elif len(waves) <= waves_at_once:
             vectors = [embed_rows(rows)]
         else:
-            groups = rows.view(-1, nodes).tensor_split(-(-len(waves) // waves_at_once))
+            group_count = math.ceil(len(waves) / waves_at_once)
+            groups = rows.view(-1, nodes).tensor_split(group_count)
             vectors = [self._recomputed(embed_rows, group.flatten()) for group in groups]
         return F.normalize(torch.cat(vectors).float(), dim=-1).unflatten(0, (-1, nodes))
 

@@ -9,6 +9,7 @@ from tdenet.estimators.encoders.base import Encoder
 from tdenet.estimators.encoders.resnet import ResNet9
 from tdenet.estimators.encoders.spectral import PhaseEncoder
 from tdenet.estimators.faces import FACE_SIZE
+from tdenet.estimators.layers import OUTPUT_INIT_SCALE
 from tdenet.ops.spectra import stft
 from tdenet.settings import Settings
 
@@ -26,7 +27,8 @@ class GuidedEncoder(Encoder):
 class GuidedResNet9(ResNet9, GuidedEncoder, kind="guided-resnet9"):
     """The paper's: the face is joined to every time and frequency after the second block."""
 
-    hop, fused_channels = 160, FACE_SIZE
+    hop = 160  # The paper's, for the audio-visual task.
+    fused_channels = FACE_SIZE
 
     def guided(self, waves: Tensor, faces: Tensor, nodes: int, stride: int) -> Tensor:
         return self.embed_nodes(self._embed_with, waves, nodes, stride, faces)
@@ -41,7 +43,7 @@ class GuidedSpectralEncoder(PhaseEncoder, GuidedEncoder, kind="guided-spectral")
     """Weights the bins in which the face's owner is heard.
 
     A voice shows in the whole of a frame, in its pitch and timbre, so each layer mixes all
-    frequencies. The face scales and shifts the activations of each.
+    frequencies. The face scales and shifts the activations of each (FiLM).
     """
 
     class Options(Settings):
@@ -49,7 +51,7 @@ class GuidedSpectralEncoder(PhaseEncoder, GuidedEncoder, kind="guided-spectral")
         layers: int = Field(default=4, ge=1, le=64)
         dropout: float = Field(default=0.1, ge=0, lt=1)
 
-    _SIZE, _HOP = 512, 256
+    _SIZE, _HOP = 512, 256  # Frames of 32 ms resolve a voice's harmonics.
 
     def __init__(self, **options: object) -> None:
         super().__init__(**options)
@@ -62,10 +64,11 @@ class GuidedSpectralEncoder(PhaseEncoder, GuidedEncoder, kind="guided-spectral")
         self.head = nn.Linear(channels, bins)
         self.emphasis = nn.Parameter(torch.full((bins,), 0.5))
         with torch.no_grad():
-            self.head.weight *= 0.3
+            self.head.weight *= OUTPUT_INIT_SCALE
 
     def guided(self, waves: Tensor, faces: Tensor, nodes: int, stride: int) -> Tensor:
         spectra = stft(waves, self._SIZE, self._HOP)
+        # The factors and the offset bring the features to about zero mean and unit size.
         level = 0.25 * (spectra.power() + 1e-5).log()
         harmonics = level - level.roll(2, -1)
         x = self.stem(torch.cat([level + 0.8, 2 * harmonics], dim=-1))
@@ -88,9 +91,11 @@ class _GuidedLayer(nn.Module):
         self.outputs = nn.Linear(channels, channels)
 
     def forward(self, x: Tensor, faces: Tensor) -> Tensor:
+        # A unit vector's entries are small, and the factor brings them to about unit size.
         scale, shift = self.face(8 * faces)[:, None].chunk(2, dim=-1)
         y = self.inputs(F.layer_norm(x, x.shape[-1:]))
-        padded, (before, after) = F.pad(y, (0, 0, self.reach, self.reach)), self.taps.to(y.dtype)
+        padded = F.pad(y, (0, 0, self.reach, self.reach))
+        before, after = self.taps.to(y.dtype)
         y = y + before * padded[:, : -2 * self.reach] + after * padded[:, 2 * self.reach :]
         change: Tensor = self.outputs(F.relu(torch.addcmul(shift, y, 1 + scale)))
         # Whole channels are dropped, which costs a fraction of dropping single frames.

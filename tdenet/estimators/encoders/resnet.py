@@ -9,8 +9,8 @@ from tdenet.estimators.encoders.base import WindowEncoder
 from tdenet.ops.spectra import full_precision
 from tdenet.settings import Settings
 
-_FFT_SIZE = 256
-_FRAMES = 128
+# The paper's spectrogram has 128 frames of 128 bins, and its embedding 128 dimensions.
+_FFT_SIZE, _FRAMES, _EMBEDDING_SIZE = 256, 128, 128
 # Frames times width that training holds at once: 24 clips of 49 nodes. That is what each of the
 # authors' two GPUs encodes in a pass, so batch norm sees what theirs does, and it takes about 6 GB.
 _TRAINING_CELLS = 24 * 49 * _FRAMES * 64
@@ -39,7 +39,7 @@ class ResNet9(WindowEncoder, kind="resnet9"):
         self.layer2 = nn.Sequential(_Block(width, 2 * width, stride=2))
         self.layer3 = nn.Sequential(_Block(2 * width + self.fused_channels, 4 * width, stride=2))
         self.layer4 = nn.Sequential(_Block(4 * width, 8 * width, stride=2))
-        self.fc = nn.Linear(8 * width, 128)
+        self.fc = nn.Linear(8 * width, _EMBEDDING_SIZE)
         for module in self.modules():
             if isinstance(module, nn.Conv2d):
                 nn.init.kaiming_normal_(module.weight, mode="fan_out", nonlinearity="relu")
@@ -57,7 +57,8 @@ class ResNet9(WindowEncoder, kind="resnet9"):
     def early(self, windows: Tensor) -> Tensor:
         """The maps after the second block."""
         spectrogram = _spectrogram(windows, self._hop(windows.shape[-1]))
-        x = F.max_pool2d(F.relu(self.bn1(self.conv1(spectrogram))), 3, 2, 1)
+        x = F.relu(self.bn1(self.conv1(spectrogram)))
+        x = F.max_pool2d(x, 3, stride=2, padding=1)
         return self.layer2(self.layer1(x))
 
     def late(self, maps: Tensor) -> Tensor:
@@ -85,4 +86,6 @@ class _Block(nn.Module):
             self.downsample.append(nn.BatchNorm2d(outputs))
 
     def forward(self, x: Tensor) -> Tensor:
-        return F.relu(self.bn2(self.conv2(F.relu(self.bn1(self.conv1(x))))) + self.downsample(x))
+        y = F.relu(self.bn1(self.conv1(x)))
+        y = self.bn2(self.conv2(y))
+        return F.relu(y + self.downsample(x))

@@ -20,12 +20,20 @@ from tdenet.io.progress import track
 from tdenet.ops.filters import resample
 
 PAPER_LENGTH = 1152
+"""The paper's window of 1,024 samples, and its 128 votes."""
 FRAME_HOP, FRAME_SKIP = RATE // 10, 200
 """A clip may start at sample `FRAME_SKIP + n * FRAME_HOP`, as in the published TDE-Simulation."""
 
 # The authors' windows of 0.48, 0.96 and 2.55 s, and the nodes that they score each with.
 _PUBLISHED_NODES = {7680: 128, 15_360: 512, 40_800: 512}
+CLIPS_A_RECORDING = 10
+"""Clips of one recording are alike, so more of them would add time and little certainty."""
+STORED_PEAK = 0.9
+"""A recording's peak, which leaves a little room under full scale."""
+# A clip needs this share of its excerpt's RMS. Lower would score methods on pauses, which have no
+# delay to find.
 _ACTIVE_LEVEL = 0.5
+# Clips are scored in batches of about this many samples: enough to be quick, in little memory.
 _BATCH_SAMPLES = 1 << 18
 
 
@@ -82,7 +90,7 @@ def read_pair(path: Path) -> Samples:
     """A two-channel file as `(2, time)` at `RATE`."""
     samples, rate = read_audio(path)
     if len(samples) != 2:
-        raise AudioError(f"{path}: needs 2 channels, and has {len(samples)}")
+        raise AudioError(f"needs 2 channels, and has {len(samples)}", path)
     return resample(torch.from_numpy(samples), rate, RATE).numpy()
 
 
@@ -96,11 +104,12 @@ def reverberant_excerpt(
     """
     dry = corpus.excerpt(int(seconds * RATE), rng)
     wet = fftconvolve(dry, response, axes=1)[:, : dry.shape[1]]
-    heard = np.pad(dry[0], (int(np.abs(response).sum(0).argmax()), 0))
+    direct_path = int(np.abs(response).sum(0).argmax())
+    heard = np.pad(dry[0], (direct_path, 0))
     floor = _ACTIVE_LEVEL * _rms(dry)
     starts = range(FRAME_SKIP, dry.shape[1] - PAPER_LENGTH, FRAME_HOP)
     active = [start for start in starts if _rms(heard[start : start + PAPER_LENGTH]) >= floor]
-    return (0.9 * wet / np.abs(wet).max()).astype(np.float32), active
+    return (STORED_PEAK * wet / np.abs(wet).max()).astype(np.float32), active
 
 
 def cut_clips(
@@ -119,9 +128,8 @@ def cut_clips(
                 clip = clip + other * (condition.distractor * _rms(clip) / _rms(other))
             noise = rng.standard_normal(clip.shape, np.float32) * 10 ** (-condition.snr_db / 20)
             batch.append((clip + _rms(clip) * noise, recording.delay, number))
-        if batch and (
-            len(batch) * condition.length >= _BATCH_SAMPLES or number == len(recordings) - 1
-        ):
+        is_full = len(batch) * condition.length >= _BATCH_SAMPLES
+        if batch and (is_full or number == len(recordings) - 1):
             audio, delays, numbers = map(np.array, zip(*batch, strict=True))
             yield Clips(torch.from_numpy(audio), delays, numbers)
             batch = []

@@ -16,6 +16,7 @@ Kind = Literal["delay_ms", "angle_deg", "side", "position"]
 
 _KINDS: tuple[Kind, ...] = ("delay_ms", "angle_deg", "side", "position")
 _SIDES = {"left": 1.0, "l": 1.0, "right": -1.0, "r": -1.0}
+# The paper follows moving sources with 1,024 samples and 128 votes.
 _TRACK_WINDOW_S = 0.072
 _WILD_SPLIT = Path("data-split/in-the-wild/test_with_label.csv")
 _WILD_CLIP_S = published_length(7680) / RATE  # Unlike in their other sets, no samples are skipped.
@@ -45,7 +46,7 @@ def read_labels(path: Path) -> tuple[Kind, list[Clip]]:
     path = path / _WILD_SPLIT if path.is_dir() else path
     rows = read_table(path, [("file", "path"), (*_KINDS, "itd_label")])
     if not rows:
-        raise TdenetError(f"{path}: has a header and no rows")
+        raise TdenetError("has a header and no rows", path)
     if "itd_label" in rows[0]:
         return "side", [_wild_clip(row, path.absolute().parents[2]) for row in rows]
     kind = next(kind for kind in _KINDS if kind in rows[0])
@@ -54,7 +55,8 @@ def read_labels(path: Path) -> tuple[Kind, list[Clip]]:
 
 def _own_clip(row: Row, kind: Kind, folder: Path) -> Clip:
     name = row["file" if "file" in row else "path"]
-    if not (path := find_named_file(name, folder)):
+    path = find_named_file(name, folder)
+    if not path:
         raise row.error(f"there is no file {name!r} in {folder}")
     if kind == "side" and row[kind].lower() not in _SIDES:
         raise row.error(f"side is left or right, not {row[kind]!r}")
@@ -79,13 +81,13 @@ def _wild_clip(row: Row, root: Path) -> Clip:
     except TdenetError:
         raise
     except (ValueError, KeyError, TypeError, ZeroDivisionError) as error:
-        raise TdenetError(f"{folder / 'meta.json'}: needs JSON with a 'frame_rate'") from error
-    if (label := row.number("itd_label")) not in (0, 1, 2, 3) or not 0 <= start < math.inf:
+        raise TdenetError("needs JSON with a 'frame_rate'", folder / "meta.json") from error
+    label = row.number("itd_label")
+    if label not in (0, 1, 2, 3) or not 0 <= start < math.inf:
         raise row.error("itd_label is 0 to 3, and start_time a frame index")
     side = 1.0 if label < 2 else -1.0
-    return Clip(
-        folder / "audio" / "audio.wav", start, _WILD_CLIP_S, side, row.number("if_flip") == 1
-    )
+    is_swapped = row.number("if_flip") == 1
+    return Clip(folder / "audio" / "audio.wav", start, _WILD_CLIP_S, side, is_swapped)
 
 
 def published_folder(row: Row, root: Path, top: str = "ProcessedData") -> Path:

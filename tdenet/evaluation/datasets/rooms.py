@@ -11,9 +11,22 @@ from tdenet.air import SPEED_OF_SOUND
 from tdenet.data import RATE
 from tdenet.data.corpus import Corpus
 from tdenet.errors import TdenetError
-from tdenet.evaluation.datasets.clips import CleanRecording, reverberant_excerpt, sample_starts
+from tdenet.evaluation.datasets.clips import (
+    CLIPS_A_RECORDING,
+    CleanRecording,
+    reverberant_excerpt,
+    sample_starts,
+)
 
+# The image sources grow with the cube of the RT60.
 MAX_RT60 = 1.5
+# The published set's simulator gets the nominal RT60 over this.
+_RT60_DIVISOR = 1.4
+# Its absorption where Sabine's formula asks for 1 or more. Each reflection then loses 8 dB, so
+# those past the tenth do not count.
+_MAX_ABSORPTION, _ABSORBED_ORDER = 0.85, 10
+# Sources are 0.5 to 3 m away, as in the paper, and this far inside the walls.
+_DISTANCES_M, _WALL_MARGIN_M = (0.5, 3.0), 0.05
 
 _Point = tuple[float, float, float]
 
@@ -48,8 +61,9 @@ class Placement:
     ) -> "Placement":
         """Draw within ±90°, and 0.5 to 3 m or at `distance`, until the source is in the room."""
         while True:
-            placement = cls(room, rng.uniform(-90, 90), distance or rng.uniform(0.5, 3.0))
-            if np.all((placement.source > 0.05) & (placement.source < np.array(room.size) - 0.05)):
+            placement = cls(room, rng.uniform(-90, 90), distance or rng.uniform(*_DISTANCES_M))
+            clearances = np.minimum(placement.source, room.size - placement.source)
+            if clearances.min() > _WALL_MARGIN_M:
                 return placement
 
     @property
@@ -73,9 +87,9 @@ class Placement:
         """
         check_rt60(rt60)
         try:
-            absorption, order = pyroomacoustics.inverse_sabine(rt60 / 1.4, self.room.size)
+            absorption, order = pyroomacoustics.inverse_sabine(rt60 / _RT60_DIVISOR, self.room.size)
         except ValueError:
-            absorption, order = 0.85, 10
+            absorption, order = _MAX_ABSORPTION, _ABSORBED_ORDER
         room = pyroomacoustics.ShoeBox(
             self.room.size, fs=RATE, materials=pyroomacoustics.Material(absorption), max_order=order
         )
@@ -93,7 +107,13 @@ def check_rt60(rt60: float) -> None:
 
 
 def simulated_recordings(
-    speech: Corpus, rt60: float, count: int, *, seconds: float = 3, clips: int = 10, seed: int = 0
+    speech: Corpus,
+    rt60: float,
+    count: int,
+    *,
+    seconds: float = 3,
+    clips: int = CLIPS_A_RECORDING,
+    seed: int = 0,
 ) -> Iterator[tuple[CleanRecording, dict[str, Any]]]:
     """Yield `count` recordings with up to `clips` active clips each, and their published metadata.
 
@@ -105,9 +125,8 @@ def simulated_recordings(
         response, room = placement.response(rt60), placement.room
         samples, starts = reverberant_excerpt(speech, response, seconds, rng)
         measured = pyroomacoustics.experimental.measure_rt60(response[0], RATE, decay_db=30)
-        recording = CleanRecording(
-            samples.view, placement.delay, sample_starts(starts, clips, rng), str(room.size)
-        )
+        starts = sample_starts(starts, clips, rng)
+        recording = CleanRecording(samples.view, placement.delay, starts, str(room.size))
         meta = {
             "itd": placement.delay,
             "Angle": placement.angle_deg,

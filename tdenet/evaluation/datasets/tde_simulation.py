@@ -21,6 +21,7 @@ from tdenet.io.tables import csv_line, read_table
 from tdenet.io.text import read_text
 
 FORMAT_VERSION = 1
+"""In `meta.json`. The authors' own set has none, and is known by that."""
 _PUBLISHED_ROOT = "./data/TDE-Simulation"
 _SPLIT = re.compile(r"test_RT60_(\d+\.?\d*)\.csv")
 
@@ -66,16 +67,18 @@ def find_splits(root: Path) -> dict[float, Path]:
     names = (_SPLIT.fullmatch(path.name) for path in root.glob("data-split/*.csv"))
     if splits := {float(name[1]): root / "data-split" / name[0] for name in names if name}:
         return dict(sorted(splits.items()))
-    raise TdenetError(f"{root}: has no data-split/test_RT60_*.csv; make one with tdenet simulate")
+    raise TdenetError("has no data-split/test_RT60_*.csv; make one with tdenet simulate", root)
 
 
 def read_split(split: Path) -> list[CleanRecording]:
     """The recordings that a split lists. Their audio is read when it is needed."""
     starts = defaultdict(list)
     for row in read_table(split, [("path",), ("start_time",)]):
-        if not (frame := row.number("start_time")).is_integer() or frame < 0:
+        frame = row.number("start_time")
+        if not frame.is_integer() or frame < 0:
             raise row.error(f"start_time is a frame index, and cannot be {frame:g}")
-        starts[published_folder(row, split.parents[1])].append(FRAME_SKIP + int(frame) * FRAME_HOP)
+        folder = published_folder(row, split.parents[1])
+        starts[folder].append(FRAME_SKIP + int(frame) * FRAME_HOP)
     return [_recording(folder, frames) for folder, frames in starts.items()]
 
 
@@ -84,15 +87,12 @@ def _recording(folder: Path, starts: list[int]) -> CleanRecording:
     text = read_text(path)
     try:
         meta = json.loads(text)
-        delay, room, version = (
-            float(meta["itd"]),
-            str(meta["Room Dim"]),
-            meta.get("format_version", 0),
-        )
+        delay, room = float(meta["itd"]), str(meta["Room Dim"])
+        version = meta.get("format_version", 0)
         is_readable = math.isfinite(delay) and version <= FORMAT_VERSION
     except (ValueError, KeyError, TypeError) as error:
-        raise TdenetError(f"{path}: needs JSON with the keys 'itd' and 'Room Dim'") from error
+        raise TdenetError("needs JSON with the keys 'itd' and 'Room Dim'", path) from error
     if not is_readable:
-        raise TdenetError(f"{path}: has no finite 'itd', or is from a later release")
+        raise TdenetError("has no finite 'itd', or is from a later release", path)
     load = functools.partial(read_pair, folder / "audio.wav")
     return CleanRecording(load, delay, starts, room, is_published="format_version" not in meta)

@@ -14,7 +14,7 @@ from torch import Tensor
 from tdenet.data import RATE
 from tdenet.data.people import FaceFeatures, People, PeopleSettings, find_people
 from tdenet.errors import TdenetError
-from tdenet.evaluation.datasets.clips import FRAME_SKIP
+from tdenet.evaluation.datasets.clips import FRAME_SKIP, STORED_PEAK
 from tdenet.evaluation.datasets.labels import published_folder
 from tdenet.evaluation.datasets.rooms import ROOMS, Placement, check_rt60
 from tdenet.io.atomic import StrPath, atomic_path, check_new_folder, write_text
@@ -26,10 +26,12 @@ from tdenet.io.tables import Row, csv_line, read_table
 from tdenet.io.text import read_text
 
 FORMAT_VERSION = 1
+"""In `meta.json`. The authors' own set has none, and is known by that."""
 SHORT_LENGTH, LONG_LENGTH = 15_360, 40_800
+"""The windows of the paper's table 4: 0.96 and 2.55 s."""
 _DATA = "ProcessedData-TDE"
 _SPLITS = "data-split/voxceleb-tde"
-_FRAME_RATE = 5
+_FRAME_RATE = 5  # Face crops a second, as in the published set.
 
 
 @dataclass(frozen=True)
@@ -58,7 +60,7 @@ class Mixture:
         has_own_folder = not self.is_published and self.has_faces(crop)
         folder = self.folder / _face_folder(speaker, crop if has_own_folder else "tight")
         if not (photos := find_files(folder, PHOTO_SUFFIXES)):
-            raise TdenetError(f"{folder}: holds no pictures")
+            raise TdenetError("holds no pictures", folder)
         picture = read_photo(photos[min(frame, len(photos) - 1)])
         return without_margin(picture) if self.is_published and crop == "tight" else picture
 
@@ -110,7 +112,7 @@ def _write_mixture(
         picture = rng.integers(len(speakers.faces[person]))
         _write_face(folder / _face_folder(speaker, "tight"), speakers.faces[person][picture])
         _write_face(folder / _face_folder(speaker, "wide"), wide_faces[person][picture])
-    write_wav(folder / "audio.wav", 0.9 * mixture / np.abs(mixture).max(), RATE)
+    write_wav(folder / "audio.wav", STORED_PEAK * mixture / np.abs(mixture).max(), RATE)
     meta = {"itd1": places[0].delay, "itd2": places[1].delay, "frame_rate": _FRAME_RATE}
     write_text(folder / "meta.json", json.dumps(meta | {"format_version": FORMAT_VERSION}))
 
@@ -127,22 +129,25 @@ def speaker_splits(root: Path) -> list[Path]:
 
 def read_mixtures(split: Path) -> list[Mixture]:
     """The clips that a split lists."""
-    if not (rows := read_table(split, [("path",)])):
-        raise TdenetError(f"{split}: has a header and no rows")
+    rows = read_table(split, [("path",)])
+    if not rows:
+        raise TdenetError("has a header and no rows", split)
     return [_mixture(row, published_folder(row, split.parents[3], _DATA)) for row in rows]
 
 
 def _mixture(row: Row, folder: Path) -> Mixture:
-    frame, path = row.number("start_time") if row.get("start_time") else 0, folder / "meta.json"
+    frame = row.number("start_time") if row.get("start_time") else 0
+    path = folder / "meta.json"
     text = read_text(path)
     try:
         meta = json.loads(text)
-        delays, start = (float(meta["itd1"]), float(meta["itd2"])), frame / meta["frame_rate"]
+        delays = float(meta["itd1"]), float(meta["itd2"])
+        start = frame / meta["frame_rate"]
         is_readable = math.isfinite(sum(delays)) and meta.get("format_version", 0) <= FORMAT_VERSION
     except (ValueError, KeyError, TypeError, ZeroDivisionError) as error:
-        raise TdenetError(f"{path}: needs JSON with 'itd1', 'itd2' and 'frame_rate'") from error
+        raise TdenetError("needs JSON with 'itd1', 'itd2' and 'frame_rate'", path) from error
     if not is_readable:
-        raise TdenetError(f"{path}: has no finite delays, or is from a later release")
+        raise TdenetError("has no finite delays, or is from a later release", path)
     if not 0 <= start < math.inf:
         raise row.error(f"start_time is a frame index, and cannot be {frame:g}")
     is_published = "format_version" not in meta

@@ -113,7 +113,7 @@ def _scenes(
         return
     splits = find_splits(root)
     if missing := set(rt60s) - set(splits):
-        raise TdenetError(f"{root}: has RT60 {', '.join(map(str, splits))}, but not {min(missing)}")
+        raise TdenetError(f"has RT60 {', '.join(map(str, splits))}, but not {min(missing)}", root)
     for rt60 in rt60s or splits:
         yield f"RT60 {rt60:g}", read_split(splits[rt60])
 
@@ -129,7 +129,8 @@ def compare(
     """Score each model on the clips of `recordings`. A missing answer counts as a delay of zero."""
     if any(recording.is_published for recording in recordings):
         condition = dataclasses.replace(condition, length=published_length(condition.length))
-    groups, answers = [], {name: list[np.ndarray]() for name in models}
+    groups = []
+    answers: dict[str, list[np.ndarray]] = {name: [] for name in models}
     for clips in cut_clips(recordings, condition, seed):
         groups.append(clips.recordings)
         for name, model in models.items():
@@ -142,17 +143,16 @@ def compare(
         )
     group = np.concatenate(groups)
     outcomes = {name: np.concatenate(parts, axis=1) for name, parts in answers.items()}
-    mae = {name: bootstrap_means(1e3 * np.abs(e), group) for name, (e, _) in outcomes.items()}
-    rmse = {
-        name: bootstrap_means((1e3 * e) ** 2, group) ** 0.5 for name, (e, _) in outcomes.items()
-    }
+    mae, rmse = {}, {}
+    for name, (errors, _) in outcomes.items():
+        errors_ms = 1e3 * errors
+        mae[name] = bootstrap_means(np.abs(errors_ms), group)
+        rmse[name] = bootstrap_means(errors_ms**2, group) ** 0.5
 
     def ratio(figures: dict[str, np.ndarray], name: str) -> Interval | None:
-        return (
-            interval(figures[name] / figures[BASELINE_METHOD])
-            if BASELINE_METHOD in models
-            else None
-        )
+        if BASELINE_METHOD not in models:
+            return None
+        return interval(figures[name] / figures[BASELINE_METHOD])
 
     return [
         Score(

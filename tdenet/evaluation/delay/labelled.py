@@ -52,7 +52,7 @@ def evaluate_labels(
     estimators = load_methods(methods, device)
     steps = track(clips, "Evaluating")
     delays = np.array([_delays(clip, list(estimators.values()), max_delay) for clip in steps])
-    files = np.unique([str(clip.path) for clip in clips], return_inverse=True)[1]
+    _, files = np.unique([str(clip.path) for clip in clips], return_inverse=True)
     truth = np.array([clip.label for clip in clips])
     return [
         LabelScore(
@@ -66,7 +66,7 @@ def _delays(clip: Clip, estimators: Sequence[Estimator], max_delay: float) -> li
     """Each method's delay in seconds. No answer counts as zero."""
     with AudioReader(clip.path) as reader:
         if clip.start >= (reader.duration or np.inf):
-            raise AudioError(f"{clip.path}: ends before {clip.start:g} s, where a label starts")
+            raise AudioError(f"ends before {clip.start:g} s, where a label starts", clip.path)
         length = None if clip.duration is None else round(clip.duration * reader.rate)
         samples = reader.read(round(clip.start * reader.rate), length)
     channels = (1, 0) if clip.swapped else (0, 1)
@@ -76,7 +76,7 @@ def _delays(clip: Clip, estimators: Sequence[Estimator], max_delay: float) -> li
             for e in estimators
         ]
     except AudioError as error:
-        raise AudioError(f"{clip.path}, at {clip.start:g} s: {error}") from error
+        raise AudioError(f"at {clip.start:g} s: {error.cause}", clip.path) from error
     return [result.delay or 0.0 for result in results]
 
 
@@ -89,8 +89,10 @@ def _figures(
     if kind == "angle_deg":  # A pair cannot tell front from back, so angles fold into ±90°.
         truth = np.degrees(np.arcsin(np.sin(np.radians(truth)))).round(9)
     figures = {}
-    if (sided := truth != 0).any():  # As in the paper, a delay of zero counts as left.
-        figures["side_share"] = bootstrap_means(((delays >= 0) == (truth > 0))[sided], files[sided])
+    has_side = truth != 0
+    if has_side.any():
+        is_right_side = (delays >= 0) == (truth > 0)  # As in the paper, zero counts as left.
+        figures["side_share"] = bootstrap_means(is_right_side[has_side], files[has_side])
     if kind == "delay_ms":
         errors = 1000 * delays - truth
         figures["mae_ms"] = bootstrap_means(np.abs(errors), files)

@@ -36,6 +36,7 @@ log = logging.getLogger(__name__)
 
 ORACLE = "random oracle"
 _BASELINES = (DEFAULT_METHOD, "gcc-phat")
+# The authors' GCC-PHAT in this table.
 _PUBLISHED_GCC_OPTIONS = {"window": SHORT_LENGTH, "votes": 512}
 
 
@@ -74,8 +75,9 @@ def evaluate_speakers(
     On the published set, the `lengths` 15,360 and 40,800 stand for the authors' windows, and give
     their clips of 511 samples more. Its files hold noise, which counts towards `snrs_db`.
     """
-    if not (splits := speaker_splits(Path(data))):
-        raise TdenetError(f"{data}: is no two-speaker set; make one with tdenet simulate --faces")
+    splits = speaker_splits(Path(data))
+    if not splits:
+        raise TdenetError("is no two-speaker set; make one with tdenet simulate --faces", data)
     estimators = load_methods([*methods, *(m for m in _BASELINES if m not in methods)], device)
     estimators = {name: _for_two_speakers(estimator) for name, estimator in estimators.items()}
     scores: list[SpeakerScore] = []
@@ -142,11 +144,12 @@ def _compare(
     scene: str,
     condition: Condition,
 ) -> Iterator[SpeakerScore]:
-    delays, answers = [], {name: list[np.ndarray]() for name in estimators}
+    delays = []
+    answers: dict[str, list[np.ndarray]] = {name: [] for name in estimators}
     for mixture, clip in clips:
         delays.append(mixture.delays)
         for name, estimator in estimators.items():
-            answers[name].append(_ask(estimator, mixture, clip, search))
+            answers[name].append(_estimate_both(estimator, mixture, clip, search))
     if not delays:
         raise TdenetError(
             f"{scene}: no recording has room for a clip of {condition.length} samples"
@@ -176,13 +179,14 @@ def _compare(
     yield score(ORACLE, truth[:, :, None] - truth[:, None], None)
 
 
-def _ask(estimator: Estimator, mixture: Mixture, clip: Tensor, search: Search) -> np.ndarray:
+def _estimate_both(
+    estimator: Estimator, mixture: Mixture, clip: Tensor, search: Search
+) -> np.ndarray:
     """`(2, 2)`: the delays and the confidences for the two speakers."""
     pairs = clip[None].to(estimator.device)
     if estimator.needs_face:
         faces = mixture.faces(clip.shape[-1], face_crop(estimator))
         estimator, pairs = estimator.facing(faces), pairs.expand(2, -1, -1)
     estimates = DelayModel(estimator, search)(pairs)
-    return (
-        torch.stack([estimates.delay.nan_to_num(), estimates.confidence]).expand(2, 2).cpu().numpy()
-    )
+    answers = torch.stack([estimates.delay.nan_to_num(), estimates.confidence])
+    return answers.expand(2, 2).cpu().numpy()

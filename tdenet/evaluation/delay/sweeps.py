@@ -10,7 +10,10 @@ from tdenet.evaluation.datasets.clips import Condition
 from tdenet.evaluation.datasets.tde_simulation import find_splits, read_split
 from tdenet.evaluation.delay.compare import Score, compare, delay_models
 
+# The paper's usual window, in samples, and its usual number of votes.
 _WINDOW, _VOTES = 1024, 128
+# With a distractor it takes 0.48 s, so that it is clear which source is the louder.
+_DISTRACTOR_LENGTH = 7680
 
 
 @dataclass(frozen=True)
@@ -46,7 +49,8 @@ def run_sweeps(
     yield Sweep("noise", f"RT60 {dry:g} s, 72 ms", "SNR (dB)", points)
     points = {rt60: run(rt60, Condition(snr_db=30)) for rt60 in recordings}
     yield Sweep("reverberation", "SNR 30 dB, 72 ms", "RT60 (s)", points)
-    points = {level: run(dry, Condition(7680, 30, level)) for level in (0.1, 0.3, 0.5, 0.7, 0.9)}
+    levels = (0.1, 0.3, 0.5, 0.7, 0.9)
+    points = {level: run(dry, Condition(_DISTRACTOR_LENGTH, 30, level)) for level in levels}
     yield Sweep(
         "distractor", f"RT60 {dry:g} s, SNR 30 dB, 0.48 s", "relative level", points, "rmse_ms"
     )
@@ -58,6 +62,7 @@ def run_sweeps(
 
 
 def nearest(rt60s: Iterable[float], wanted: float) -> float:
+    """The one of `rt60s` that is closest to `wanted`."""
     return min(rt60s, key=lambda rt60: abs(rt60 - wanted))
 
 

@@ -1,4 +1,4 @@
-"""Sounds played at points of an open space or a shoebox, and heard at others."""
+"""Sounds played at points of a free field or a shoebox room, and heard at others."""
 
 from collections.abc import Sequence
 
@@ -10,20 +10,21 @@ from scipy.signal import fftconvolve
 from tdenet.air import SPEED_OF_SOUND
 from tdenet.data import RATE
 
+# The image sources grow with the cube of the order, so the latest reflections are left out.
 _MAX_ORDER = 40
+# Samples of padding in which the tail of a fractional delay fades before it wraps round.
+_WRAP_MARGIN = 64
 
 
-def in_the_open(
+def simulate_free_field(
     sounds: np.ndarray, sources: np.ndarray, mics: np.ndarray, rate: float = RATE
 ) -> np.ndarray:
     """`(mics, time)` from `(sources, time)`, each delayed and weakened by its distance."""
     distances = np.linalg.norm(sources[:, None] - mics, axis=-1)[..., None]
-    size = fft.next_fast_len(
-        sounds.shape[1] + int(distances.max() / SPEED_OF_SOUND * rate) + 64, True
-    )
-    phase = (-2 * np.pi * fft.rfftfreq(size, 1 / rate) / SPEED_OF_SOUND * distances).astype(
-        np.float32
-    )
+    longest_delay = int(distances.max() / SPEED_OF_SOUND * rate)
+    size = fft.next_fast_len(sounds.shape[1] + longest_delay + _WRAP_MARGIN, real=True)
+    wavenumbers = 2 * np.pi * fft.rfftfreq(size, 1 / rate) / SPEED_OF_SOUND
+    phase = (-wavenumbers * distances).astype(np.float32)
     paths = (np.cos(phase) + 1j * np.sin(phase)) / distances.astype(np.float32)
     heard = fft.irfft((fft.rfft(sounds, size)[:, None] * paths).sum(0), size)
     return heard[:, : sounds.shape[1]].astype(np.float32)
@@ -43,7 +44,7 @@ def room_responses(
     return np.array([microphone[0][:taps] for microphone in room.rir], np.float32)
 
 
-def in_a_room(
+def simulate_room(
     sounds: np.ndarray,
     sources: np.ndarray,
     mics: np.ndarray,
@@ -51,18 +52,16 @@ def in_a_room(
     rt60: float,
     rate: int = RATE,
 ) -> np.ndarray:
-    """Like `in_the_open`, in a shoebox."""
+    """Like `simulate_free_field`, in a shoebox."""
     heard = np.zeros((len(mics), sounds.shape[1]), np.float32)
     for sound, source in zip(sounds, sources, strict=True):
-        heard += fftconvolve(sound[None], room_responses(size, rt60, source, mics, rate), axes=1)[
-            :, : len(sound)
-        ]
+        responses = room_responses(size, rt60, source, mics, rate)
+        heard += fftconvolve(sound[None], responses, axes=1)[:, : len(sound)]
     return heard
 
 
 def add_noise(clean: np.ndarray, snr_db: float, rng: np.random.Generator) -> np.ndarray:
     """`clean` under white noise, relative to its RMS over all channels."""
     noise = rng.standard_normal(clean.shape, np.float32)
-    return (clean + noise * np.sqrt(np.mean(np.square(clean))) * 10 ** (-snr_db / 20)).astype(
-        np.float32
-    )
+    rms = np.sqrt(np.mean(np.square(clean)))
+    return (clean + noise * rms * 10 ** (-snr_db / 20)).astype(np.float32)

@@ -17,9 +17,11 @@ from tdenet.io.sofa import DEFAULT_HRTF
 from tdenet.ops.angles import angles_deg, wrap_deg
 from tdenet.pipeline.recording import open_recording
 
+# The paper's rate, its 72 azimuths, and the range of its sounds' lengths.
 RATE = 44_100
 AZIMUTHS_DEG = torch.arange(-180.0, 180, 5)
 _SECONDS = (0.4, 0.6)
+# Only this much of a file is searched for its loudest stretch, so that a long one costs no more.
 _SEARCHED_S = 30
 
 
@@ -40,52 +42,58 @@ def evaluate_hrtfs(
     localizes them all, as someone who is used to their bare head would hear through headgear.
     """
     check_trials(trials, seed)
-    stimuli, heads, records = loudest_stretches(sounds, trials, seed), [*map(HrtfSet, hrtfs)], []
-    own = None if listener is None else HrtfSet(listener)
-    for head in heads:
-        localizers = [
-            HrtfLocalizer(own or head, RATE, cost=cost, elevation_deg=0) for cost in costs
-        ]
-        found = torch.zeros(len(snrs_db), len(costs), trials, len(AZIMUTHS_DEG))
-        generator = torch.Generator().manual_seed(seed)
-        for trial, sound in enumerate(track(stimuli, head.name)):
-            ears = torch.stack(
-                [render_binaural(sound, RATE, a, hrtf=head) for a in AZIMUTHS_DEG.tolist()]
-            )
-            noise = (
-                torch.randn(ears.shape, generator=generator)
-                * ears.square().mean((1, 2), True).sqrt()
-            )
-            for row, snr_db in enumerate(snrs_db):
-                noisy = ears + noise * 10 ** (-snr_db / 20)
-                for column, localizer in enumerate(localizers):
-                    found[row, column, trial] = angles_deg(localizer(noisy).vectors[:, 0])[0]
-        for row, column in np.ndindex(found.shape[:2]):
-            figures = azimuth_errors(found[row, column], AZIMUTHS_DEG)
-            records.append(
-                Figures(
-                    f"{head.name}, {costs[column]}",
-                    f"SNR {snrs_db[row]:g} dB",
-                    found[0, 0].numel(),
-                    figures,
+    stimuli = loudest_stretches(sounds, trials, seed)
+    rendering_sets = [HrtfSet(hrtf) for hrtf in hrtfs]
+    assumed_set = None if listener is None else HrtfSet(listener)
+    scenes = [f"SNR {snr_db:g} dB" for snr_db in snrs_db]
+    records = []
+    for rendering in rendering_sets:
+        assumed = assumed_set or rendering
+        localizers = [HrtfLocalizer(assumed, RATE, cost=cost, elevation_deg=0) for cost in costs]
+        found = _estimated_azimuths(stimuli, rendering, localizers, snrs_db, seed)
+        for scene, by_cost in zip(scenes, found, strict=True):
+            for cost, azimuths in zip(costs, by_cost, strict=True):
+                errors = azimuth_errors(azimuths, AZIMUTHS_DEG)
+                records.append(
+                    Figures(f"{rendering.name}, {cost}", scene, azimuths.numel(), errors)
                 )
-            )
-    return sorted(
-        records, key=lambda record: [f"SNR {s:g} dB" for s in snrs_db].index(record.scene)
-    )
+    return sorted(records, key=lambda record: scenes.index(record.scene))
+
+
+def _estimated_azimuths(
+    stimuli: Sequence[Tensor],
+    hrtfs: HrtfSet,
+    localizers: Sequence[HrtfLocalizer],
+    snrs_db: Sequence[float],
+    seed: int,
+) -> Tensor:
+    """`(snrs, localizers, stimuli, azimuths)` in degrees, for sounds rendered through `hrtfs`."""
+    found = torch.zeros(len(snrs_db), len(localizers), len(stimuli), len(AZIMUTHS_DEG))
+    generator = torch.Generator().manual_seed(seed)
+    for trial, sound in enumerate(track(stimuli, hrtfs.name)):
+        rendered = [render_binaural(sound, RATE, a, hrtf=hrtfs) for a in AZIMUTHS_DEG.tolist()]
+        ears = torch.stack(rendered)
+        rms = ears.square().mean((1, 2), keepdim=True).sqrt()
+        noise = torch.randn(ears.shape, generator=generator) * rms
+        for row, snr_db in enumerate(snrs_db):
+            noisy = ears + noise * 10 ** (-snr_db / 20)
+            for column, localizer in enumerate(localizers):
+                azimuths, _ = angles_deg(localizer(noisy).vectors[:, 0])
+                found[row, column, trial] = azimuths
+    return found
 
 
 def azimuth_errors(found: Tensor, truth: Tensor) -> dict[str, float]:
     """A reversal lies across the axis through the ears, and is mirrored for the corrected error."""
     truth = truth.expand_as(found)
-    has_side = truth.deg2rad().cos().abs() > 1e-3
-    is_reversed = has_side & (found.deg2rad().cos() * truth.deg2rad().cos() < -1e-4)
+    # As in the paper, a source on that axis is neither in front nor behind.
+    is_off_axis = truth.deg2rad().cos().abs() > 1e-3
+    is_reversed = is_off_axis & (found.deg2rad().cos() * truth.deg2rad().cos() < -1e-4)
+    corrected = torch.where(is_reversed, 180 - found, found)
     return {
         "error_deg": float(wrap_deg(found - truth).abs().mean()),
-        "reversal_share": float(is_reversed.sum() / has_side.sum()),
-        "corrected_error_deg": float(
-            wrap_deg(torch.where(is_reversed, 180 - found, found) - truth).abs().mean()
-        ),
+        "reversal_share": float(is_reversed.sum() / is_off_axis.sum()),
+        "corrected_error_deg": float(wrap_deg(corrected - truth).abs().mean()),
     }
 
 
@@ -96,7 +104,7 @@ def loudest_stretches(root: StrPath, count: int, seed: int) -> list[Tensor]:
         with open_recording(paths[number]) as recording:
             sound = recording.read_mono(RATE, _SEARCHED_S)
         if not sound.any():
-            raise TdenetError(f"{paths[number]}: is silent")
+            raise TdenetError("is silent", paths[number])
         length = min(round(rng.uniform(*_SECONDS) * RATE), len(sound) - 1)
         energy = sound.double().square().cumsum(0)
         start = int((energy[length:] - energy[:-length]).argmax())

@@ -17,7 +17,7 @@ from tdenet.data.corpus import Corpus
 from tdenet.estimators.base import Estimator
 from tdenet.estimators.loading import DEFAULT_METHOD, Method
 from tdenet.evaluation.delay.methods import load_methods
-from tdenet.evaluation.experiments.acoustics import in_a_room, in_the_open
+from tdenet.evaluation.experiments.acoustics import simulate_free_field, simulate_room
 from tdenet.evaluation.experiments.gated_gcc import gated_gcc_distance
 from tdenet.evaluation.metrics import Figures, check_trials
 from tdenet.heads.extremes import ExtremesHead
@@ -28,9 +28,16 @@ from tdenet.scores import Search
 from tdenet.tasks.devices.delays import FRAME_S
 
 BASELINE = "gated GCC"
+# A hall, like the paper's "very big" room, so that devices 9 m apart are far from its walls.
 _ROOM = (24.0, 20.0, 8.0)
-_LENGTH = 10 * RATE
-_MAX_DELAY = 12 / SPEED_OF_SOUND
+_HEIGHT_M = 1.5  # Of the devices and the talkers.
+_LENGTH = 10 * RATE  # Long enough for both talkers to be heard in many frames.
+_MAX_DELAY = 12 / SPEED_OF_SOUND  # A third beyond the longest distance.
+# Interferers stand up to this far beyond the devices, to their side, and above or below them.
+_INTERFERER_REACH_M = (3, 4, 1)
+# One that is nearer to a device would drown both talkers there. So more places are drawn than are
+# needed, and the near ones dropped.
+_MIN_INTERFERER_DISTANCE_M, _PLACES_DRAWN = 1, 99
 
 
 @dataclass(frozen=True)
@@ -47,20 +54,20 @@ class Scene:
         self, speech: Corpus, noise: Corpus, rng: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]:
         """What the devices hear `(2, time)` of the two talkers, and of the rest."""
-        centre, line = np.array([_ROOM[0] / 2, _ROOM[1] / 2, 1.5]), np.outer([-1, 1], [1, 0, 0])
+        centre = np.array([_ROOM[0] / 2, _ROOM[1] / 2, _HEIGHT_M])
+        line = np.outer([-1, 1], [1, 0, 0])
         mics = centre + line * self.distance / 2
         talkers = mics + line + self.deviation * rng.choice([-1, 1], (2, 3))
         wanted = self._at_microphones([_sound(speech, rng) for _ in talkers], talkers, mics)
         if not self.interferers:
             return wanted, 0 * wanted
-        places = centre + rng.uniform(-1, 1, (99, 3)) * [self.distance / 2 + 3, 4, 1]
-        places = places[np.linalg.norm(places[:, None] - mics, axis=-1).min(1) > 1][
-            : self.interferers
-        ]
+        reach = np.add(_INTERFERER_REACH_M, [self.distance / 2, 0, 0])
+        places = centre + rng.uniform(-1, 1, (_PLACES_DRAWN, 3)) * reach
+        to_nearest_device = np.linalg.norm(places[:, None] - mics, axis=-1).min(1)
+        places = places[to_nearest_device > _MIN_INTERFERER_DISTANCE_M][: self.interferers]
         if self.sir_db is None:
-            return wanted, self._at_microphones(
-                [_sound((noise, speech)[n % 2], rng) for n in range(len(places))], places, mics
-            )
+            sounds = [_sound(speech if n % 2 else noise, rng) for n in range(len(places))]
+            return wanted, self._at_microphones(sounds, places, mics)
         hiss = self._at_microphones([rng.standard_normal(_LENGTH, np.float32)], places, mics)
         return wanted, hiss * (wanted.std() / hiss.std() * 10 ** (-self.sir_db / 20))
 
@@ -68,8 +75,8 @@ class Scene:
         self, sounds: list[np.ndarray], sources: np.ndarray, mics: np.ndarray
     ) -> np.ndarray:
         if self.rt60:
-            return in_a_room(np.stack(sounds), sources, mics, _ROOM, self.rt60)
-        return in_the_open(np.stack(sounds), sources, mics)
+            return simulate_room(np.stack(sounds), sources, mics, _ROOM, self.rt60)
+        return simulate_free_field(np.stack(sounds), sources, mics)
 
 
 def _sound(corpus: Corpus, rng: np.random.Generator) -> np.ndarray:
@@ -78,6 +85,7 @@ def _sound(corpus: Corpus, rng: np.random.Generator) -> np.ndarray:
     return sound / sound.std()
 
 
+# The paper's five scenarios, in its order.
 SCENES = {
     **{f"distance {d} m": Scene(d, 1) for d in (1, 3, 5, 7, 9)},
     **{f"white noise, SIR {sir} dB": Scene(interferers=1, sir_db=sir) for sir in (10, 0, -10, -20)},
@@ -105,26 +113,21 @@ def evaluate_distances(
     Every second interferer is a talker, and the others come from `noise`. A failure counts as 1.
     """
     check_trials(trials, seed)
-    estimators, corpora = (
-        load_methods(methods, None),
-        [*map(Corpus.for_testing, (speech, noise))],
-    )
+    estimators = load_methods(methods, None)
+    voices, noises = Corpus.for_testing(speech), Corpus.for_testing(noise)
     records = []
     for name, scene in track(SCENES.items(), "Evaluating"):
-        generators = (np.random.default_rng([seed, trial]) for trial in range(trials))
-        pairs = (
-            torch.from_numpy(np.add(*scene.simulate(corpora[0], corpora[1], rng)))
-            for rng in generators
-        )
-        found = np.array([[*_distances(pair, [*estimators.values()])] for pair in pairs])
-        errors = np.nan_to_num(np.abs(found / scene.distance - 1), nan=1).clip(max=1)
-        for method, quartiles in zip(
-            [*estimators, BASELINE], np.quantile(errors, [0.5, 0.25, 0.75], axis=0).T, strict=True
-        ):
-            keys = ("median_error", "first_quartile", "third_quartile")
-            records.append(
-                Figures(method, name, trials, dict(zip(keys, quartiles.tolist(), strict=True)))
-            )
+        found = []
+        for trial in range(trials):
+            talkers, rest = scene.simulate(voices, noises, np.random.default_rng([seed, trial]))
+            pair = torch.from_numpy(talkers + rest)
+            found.append(list(_distances(pair, list(estimators.values()))))
+        errors = np.abs(np.array(found) / scene.distance - 1)
+        errors = np.nan_to_num(errors, nan=1).clip(max=1)
+        for method, own_errors in zip([*estimators, BASELINE], errors.T, strict=True):
+            first, median, third = np.quantile(own_errors, [0.25, 0.5, 0.75]).tolist()
+            figures = {"median_error": median, "first_quartile": first, "third_quartile": third}
+            records.append(Figures(method, name, trials, figures))
     return records
 
 

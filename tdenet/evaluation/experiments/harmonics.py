@@ -15,8 +15,9 @@ from tdenet.harmonics.tracks import HarmonicsResult
 from tdenet.io.atomic import StrPath
 from tdenet.io.progress import track
 
-_TOLERANCE_HZ = _TOLERANCE_DEG = 10.0
+_TOLERANCE_HZ = _TOLERANCE_DEG = 10.0  # The paper's window around the truth.
 
+# The paper's four categories: one source, with noise, with a second source, and hopping.
 _STILL = {
     "one source": Scene(),
     "SNR 10 dB": Scene(snr_db=10),
@@ -29,6 +30,8 @@ SCENES = {
     **{f"{name}, moving": replace(scene, is_moving=True) for name, scene in _STILL.items()},
     **{f"hopping, SNR {snr} dB": Scene(snr_db=snr, is_hopping=True) for snr in (10, -10)},
 }
+
+_Simulation = Callable[[np.random.Generator], tuple[np.ndarray, list[Truth]]]
 
 
 def evaluate_harmonics(
@@ -44,15 +47,11 @@ def evaluate_harmonics(
     With `speech`, one and two real voices in a room are scenes as well.
     """
     check_trials(trials, seed)
-    scenes: dict[str, Callable[..., tuple[np.ndarray, list[Truth]]]] = {
-        n: s.simulate for n, s in SCENES.items()
-    }
+    scenes: dict[str, _Simulation] = {name: scene.simulate for name, scene in SCENES.items()}
     if speech is not None:
         voices = functools.partial(voices_in_a_room, Corpus.for_testing(speech))
-        scenes |= {
-            f"{name} in a room": functools.partial(voices, n)
-            for n, name in enumerate(("one voice", "two voices"), 1)
-        }
+        scenes["one voice in a room"] = functools.partial(voices, 1)
+        scenes["two voices in a room"] = functools.partial(voices, 2)
     records = []
     for name, simulate in track(scenes.items(), "Evaluating"):
         outcomes = {method: list[dict[str, float]]() for method in methods}
@@ -77,32 +76,27 @@ def evaluate_harmonics(
 def score_tracks(result: HarmonicsResult, truths: Sequence[Truth]) -> dict[str, float]:
     """A source is found if one estimate is within 10 Hz and 10° of it. All others are false."""
     times = np.array([frame.time for frame in result.frames])
-    wanted = np.array([[truth.f0(times), truth.azimuth(times)] for truth in truths]).transpose(
-        2, 0, 1
-    )
-    errors, false = [], 0
-    for frame, targets in zip(result.frames, wanted, strict=True):
-        left = [np.array([source.f0, source.azimuth_deg]) for source in frame.sources]
+    curves = np.array([[truth.f0(times), truth.azimuth(times)] for truth in truths])
+    targets_by_frame = curves.transpose(2, 0, 1)
+    errors, false_sources = [], 0
+    for frame, targets in zip(result.frames, targets_by_frame, strict=True):
+        unmatched = [np.array([source.f0, source.azimuth_deg]) for source in frame.sources]
         for target in targets:
-            gaps = [
-                np.abs([f0, (azimuth + 180) % 360 - 180])
-                for f0, azimuth in (e - target for e in left)
-            ]
-            near = [
-                n for n, gap in enumerate(gaps) if (gap <= [_TOLERANCE_HZ, _TOLERANCE_DEG]).all()
-            ]
-            if near:
-                errors.append(gaps[near[0]])
-                del left[near[0]]
-        false += len(left)
+            for number, estimate in enumerate(unmatched):
+                f0_error, azimuth_error = estimate - target
+                azimuth_error = (azimuth_error + 180) % 360 - 180
+                if abs(f0_error) <= _TOLERANCE_HZ and abs(azimuth_error) <= _TOLERANCE_DEG:
+                    errors.append((f0_error, azimuth_error))
+                    del unmatched[number]
+                    break
+        false_sources += len(unmatched)
     squares = np.square(errors).reshape(-1, 2)
+    voiced = np.isfinite(targets_by_frame[..., 0]).sum()
     return {
-        "joint_recall": len(errors) / count
-        if (count := np.isfinite(wanted[..., 0]).sum())
-        else math.nan,
+        "joint_recall": len(errors) / voiced if voiced else math.nan,
         "f0_rmse_hz": _mean(squares[:, 0].tolist()) ** 0.5,
         "azimuth_rmse_deg": _mean(squares[:, 1].tolist()) ** 0.5,
-        "false_sources_a_frame": false / len(times),
+        "false_sources_a_frame": false_sources / len(times),
     }
 
 

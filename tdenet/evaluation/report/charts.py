@@ -1,5 +1,6 @@
 """Pictures of the records of an experiment."""
 
+import math
 from collections.abc import Sequence
 
 from matplotlib.figure import Figure
@@ -7,6 +8,8 @@ from matplotlib.figure import Figure
 from tdenet.evaluation.metrics import Figures
 from tdenet.io.atomic import StrPath
 from tdenet.io.plots import plain, save_figure
+
+_COLOURS = 10  # In Matplotlib's cycle. Further scenes take them again, dotted.
 
 
 def plot_figures(records: Sequence[Figures], path: StrPath) -> None:
@@ -33,13 +36,12 @@ def plot_distributions(records: Sequence[Figures], path: StrPath) -> None:
     for record in records:
         row, number = methods.index(record.method), scenes.index(record.scene)
         for axes, key in zip(panels[row], keys, strict=True):
-            if values := [value for value in record.trials[key] if value == value]:
+            values = [value for value in record.trials[key] if not math.isnan(value)]
+            if values:
                 label = record.scene if axes is panels[0, 0] else None
+                cycle, colour = divmod(number, _COLOURS)
                 axes.ecdf(
-                    values,
-                    label=label,
-                    color=f"C{number % 10}",
-                    linestyle=["-", ":"][number // 10 % 2],
+                    values, label=label, color=f"C{colour}", linestyle=":" if cycle % 2 else "-"
                 )
             axes.set_xlabel(key.replace("_", " "))
         panels[row, 0].set_ylabel(f"{plain(record.method)}: share of trials")

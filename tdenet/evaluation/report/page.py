@@ -13,6 +13,8 @@ from tdenet import __version__
 from tdenet.evaluation.delay.sweeps import Sweep
 from tdenet.evaluation.metrics import TITLES, Record
 
+# A method may be a long path. The legend keeps its end, which tells it from the others.
+_LEGEND_CHARACTERS = 40
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; max-width: 62rem; margin: 2rem auto; padding: 0 1rem;
        color: #222; background: #fff }
@@ -47,9 +49,8 @@ def _table(header: Iterable[str], rows: Iterable[Iterable[str]]) -> str:
     def line(tag: str, cells: Iterable[str]) -> str:
         return "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells) + "</tr>"
 
-    return (
-        f"<div><table>{line('th', header)}{''.join(line('td', row) for row in rows)}</table></div>"
-    )
+    body = "".join(line("td", row) for row in rows)
+    return f"<div><table>{line('th', header)}{body}</table></div>"
 
 
 def _scores(scores: Sequence[Record]) -> str:
@@ -68,12 +69,13 @@ def _points(sweep: Sweep) -> str:
 @mpl.rc_context({"text.parse_math": False, "svg.hashsalt": "tdenet"})
 def _chart(sweep: Sweep) -> str:
     figure = Figure(figsize=(8.5, 3.2), layout="constrained")
-    axes, along, lines, names = figure.subplots(), list(sweep.points), [], []
+    axes, along = figure.subplots(), list(sweep.points)
+    lines, names = [], []
     for scores in zip(*sweep.points.values(), strict=True):
         value, low, high = np.array([getattr(score, sweep.metric) for score in scores]).T
         lines += axes.plot(along, value, marker="o", markersize=4)
         axes.fill_between(along, low, high, color=lines[-1].get_color(), alpha=0.15, linewidth=0)
-        names.append(scores[0].method[-40:].encode(errors="replace").decode())
+        names.append(scores[0].method[-_LEGEND_CHARACTERS:].encode(errors="replace").decode())
     axes.set(xlabel=sweep.axis, ylabel=TITLES[sweep.metric], ylim=(0, None))
     axes.set_xscale("log" if sweep.is_logarithmic else "linear")
     axes.set_xticks(along, [f"{value:g}" for value in along])
@@ -83,6 +85,5 @@ def _chart(sweep: Sweep) -> str:
     picture = io.BytesIO()
     figure.savefig(picture, format="svg", metadata={"Date": None})
     source = "data:image/svg+xml;base64," + base64.b64encode(picture.getvalue()).decode()
-    return (
-        f'<img alt="{html.escape(f"{TITLES[sweep.metric]} against {sweep.axis}")}" src="{source}">'
-    )
+    description = html.escape(f"{TITLES[sweep.metric]} against {sweep.axis}")
+    return f'<img alt="{description}" src="{source}">'

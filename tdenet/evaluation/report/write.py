@@ -20,6 +20,8 @@ from tdenet.io.tables import csv_line
 from tdenet.scores import DEFAULT_MAX_DELAY
 
 FORMAT_VERSION = 1
+"""Of `report.json`, for the programs that read it."""
+_MAIN_RT60 = 0.5  # That of the paper's table 1.
 
 
 def write_report(
@@ -49,7 +51,7 @@ def write_report(
             )
             tables.append((scores[0].describe(), scores))
             continue
-        rt60 = nearest(find_splits(path), 0.5)
+        rt60 = nearest(find_splits(path), _MAIN_RT60)
         main = evaluate(path, methods, rt60s=[rt60], max_delay=max_delay, device=device)
         tables.append((f"{path.name}: {main[0].describe()}", main))
         sweeps += run_sweeps(path, load_methods(methods, device), max_delay, limit)
@@ -62,9 +64,8 @@ def write_report(
             records += [{"section": sweep.name, "value": value, **s.to_dict()} for s in point]
     columns = list(dict.fromkeys(key for record in records for key in record))
     lines = [csv_line(columns), *(csv_line(map(record.get, columns)) for record in records)]
-    write_text(
-        targets["json"], json.dumps({"format_version": FORMAT_VERSION, "scores": records}, indent=1)
-    )
+    report = {"format_version": FORMAT_VERSION, "scores": records}
+    write_text(targets["json"], json.dumps(report, indent=1))
     write_text(targets["csv"], "".join(lines))
     write_text(targets["html"], render_page(tables, sweeps))
     return targets["html"]
