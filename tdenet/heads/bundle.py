@@ -15,9 +15,9 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-# The columns of a device's parameters, and of an event's. Both begin with x, y and z.
+# The columns of a device's parameters, after x and y, and their number.
 HEIGHT, OFFSET, DRIFT, DEVICE_PARAMETERS = 2, 3, 4, 5
-_EMISSION, _EVENT_PARAMETERS = 3, 4
+_EMISSION, _EVENT_PARAMETERS = 3, 4  # An event's.
 
 # The prior's deviation of a source from the devices' centre. It is about a large room, and only
 # keeps a source whose distance the arrivals cannot tell from running off.

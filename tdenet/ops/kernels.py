@@ -5,7 +5,7 @@ import numpy as np
 
 # Three passes cover 32 bits, and the 2,048 counts of one pass stay in the fastest cache.
 _DIGIT_BITS = 11
-_DIGIT_MASK = (1 << _DIGIT_BITS) - 1
+_DIGIT_MASK = (1 << _DIGIT_BITS) - 1  # The lowest digit.
 
 
 @numba.njit(cache=True, nogil=True, fastmath=True)

@@ -8,7 +8,7 @@ from tdenet.errors import TdenetError
 from tdenet.estimators.base import Estimator
 from tdenet.estimators.loading import BASELINE_METHOD, DEFAULT_METHOD, Method, load_estimator
 
-DEFAULT_METHODS = (DEFAULT_METHOD, "gcc-phat", BASELINE_METHOD)
+DEFAULT_METHODS: tuple[str, ...] = (DEFAULT_METHOD, "gcc-phat", BASELINE_METHOD)
 
 
 def load_methods(

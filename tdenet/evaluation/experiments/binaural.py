@@ -17,10 +17,10 @@ from tdenet.io.sofa import DEFAULT_HRTF
 from tdenet.ops.angles import angles_deg, wrap_deg
 from tdenet.pipeline.recording import open_recording
 
-# The paper's rate, its 72 azimuths, and the range of its sounds' lengths.
+# The paper's rate, and its 72 azimuths.
 RATE = 44_100
 AZIMUTHS_DEG = torch.arange(-180.0, 180, 5)
-_SECONDS = (0.4, 0.6)
+_SECONDS = (0.4, 0.6)  # The range of its sounds' lengths.
 # Only this much of a file is searched for its loudest stretch, so that a long one costs no more.
 _SEARCHED_S = 30
 

@@ -28,6 +28,7 @@ _NOISE_OVERSAMPLE = 8
 
 # The scenes with real voices. The RT60 is that of the paper's meeting room; the rest is ours.
 _ROOM, _RT60, _ARRAY_CENTRE = (7.0, 6.0, 3.0), 0.5, (3.2, 2.8, 1.4)
+# Talkers at a table, in little noise, so that the room is what makes it hard.
 _VOICE_DISTANCE_M, _VOICE_SNR_DB, _MIN_VOICE_SEPARATION_DEG = 1.5, 30, 40
 _SIMULATOR_LATENCY = 40  # Samples that pyroomacoustics' fractional delays add.
 
