@@ -24,7 +24,8 @@ DEFAULT_METHOD = "pairnet"
 BASELINE_METHOD = "paper-gcc-phat"
 CHECKPOINT_VERSION = 1
 _SHIPPED = Path(__file__).parent / "weights"
-_ZIP = b"PK\x03\x04"
+_ZIP_MAGIC = b"PK\x03\x04"
+# Bounds what a small archive can unpack to, and is far above the size of any model here.
 _MAX_EMBEDDED_BYTES = 1 << 31
 
 
@@ -42,7 +43,7 @@ def method_path(method: StrPath) -> Path:
     if path.is_file():
         return path
     if path.suffix or len(path.parts) > 1:
-        raise ModelError(f"{path}: no such file")
+        raise ModelError("no such file", path)
     raise ModelError(unknown("method", str(method), methods()))
 
 
@@ -70,21 +71,22 @@ def _load(method: StrPath, options: dict[str, Any]) -> Estimator:
             return OnnxGraph(path).eval()
         return from_bytes(_model_file(path), **options)
     except (TdenetError, OSError) as error:
-        raise ModelError(f"{method}: {getattr(error, 'strerror', None) or error}") from error
+        cause = getattr(error, "strerror", None) or str(error)
+        raise ModelError(cause, method) from error
 
 
 def _model_file(path: Path) -> bytes:
     """The model file that `path` is, holds, or converts to."""
     with path.open("rb") as file:
-        head = file.read(9)
-    if head.startswith(_ZIP) and (embedded := _from_export(path)):
+        head = file.read(9)  # Safetensors starts with a length of 8 bytes, and then JSON.
+    if head.startswith(_ZIP_MAGIC) and (embedded := _from_export(path)):
         return embedded
-    if head.endswith(b"{") and not head.startswith(_ZIP):  # The header of safetensors is JSON.
+    if head.endswith(b"{") and not head.startswith(_ZIP_MAGIC):
         return path.read_bytes()
     saved = load_tensors(path)
     if EMBEDDED_MODEL not in saved and "state_dict" in saved:
         return to_bytes(from_published(saved))
-    return bytes(_checked(saved)[EMBEDDED_MODEL].numpy())
+    return bytes(_valid_checkpoint(saved)[EMBEDDED_MODEL].numpy())
 
 
 def _from_export(path: Path) -> bytes | None:
@@ -105,10 +107,10 @@ def _from_export(path: Path) -> bytes | None:
 
 def read_checkpoint(path: Path) -> dict[str, Any]:
     """Load a Lightning checkpoint that tdenet wrote."""
-    return _checked(load_tensors(path))
+    return _valid_checkpoint(load_tensors(path))
 
 
-def _checked(checkpoint: dict[str, Any]) -> dict[str, Any]:
+def _valid_checkpoint(checkpoint: dict[str, Any]) -> dict[str, Any]:
     version = checkpoint.get("tdenet_format_version")
     if not isinstance(version, int) or not isinstance(checkpoint.get(EMBEDDED_MODEL), torch.Tensor):
         raise ModelError("is not a checkpoint written by tdenet")
@@ -119,6 +121,7 @@ def _checked(checkpoint: dict[str, Any]) -> dict[str, Any]:
 def convert_model(method: StrPath, out: StrPath) -> Path:
     """Write published weights, a checkpoint or a `.pt2` export as a model file."""
     check_output(out, [method_path(method)])
-    if isinstance(estimator := load_estimator(method), OnnxGraph):
-        raise ModelError(f"{method}: an ONNX graph cannot be turned back into a model file")
+    estimator = load_estimator(method)
+    if isinstance(estimator, OnnxGraph):
+        raise ModelError("an ONNX graph cannot be turned back into a model file", method)
     return save_estimator(estimator, out)

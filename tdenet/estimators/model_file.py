@@ -52,13 +52,14 @@ def from_bytes(content: bytes, **options: Any) -> Estimator:
     """Read a model file. `options` replace those that it stores."""
     try:
         state = safetensors.torch.load(content)
-        header = json.loads(content[8 : 8 + int.from_bytes(content[:8], "little")])
+        header_length = int.from_bytes(content[:8], "little")
+        header = json.loads(content[8 : 8 + header_length])
         metadata = header.get("__metadata__") or {}
         if metadata.get("format") != FORMAT:
             raise ModelError("is a safetensors file, but not a tdenet model")
         check_version(int(metadata["format_version"]), FORMAT_VERSION)
-        config, provenance = json.loads(metadata["config"]), json.loads(metadata["provenance"])
-        config = dict(config) | options
+        config = dict(json.loads(metadata["config"])) | options
+        provenance = json.loads(metadata["provenance"])
     except TdenetError:
         raise
     except (SafetensorError, KeyError, TypeError, ValueError) as error:
