@@ -1,6 +1,7 @@
 # The public names. lazy_loader reads this file at run time, and type checkers read it too.
 
 from .errors import AudioError as AudioError
+from .errors import LibraryError as LibraryError
 from .errors import ModelError as ModelError
 from .errors import RecipeError as RecipeError
 from .errors import TdenetError as TdenetError

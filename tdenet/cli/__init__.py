@@ -22,7 +22,7 @@ from tdenet.cli import (
     identify,
     library,
     locate,
-    output,
+    printer,
     report,
     serve,
     simulate,
@@ -77,28 +77,29 @@ def _options(
     pass
 
 
-class _Stderr(logging.Handler):
+class _StderrHandler(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         from tdenet.io.progress import is_rank_zero
 
         # Each rank of a training run sets itself up alike, and would repeat the same lines.
         if is_rank_zero() or not record.name.startswith("tdenet.training"):
-            output.report(record.levelname.lower(), record.getMessage())
+            printer.report(record.levelname.lower(), record.getMessage())
 
 
 def main(arguments: list[str] | None = None) -> None:
     """Run a command. Bad input ends it with one line and status 1."""
     logger = logging.getLogger("tdenet")
-    logger.handlers, logger.level = [_Stderr()], logging.INFO
+    logger.handlers = [_StderrHandler()]
+    logger.level = logging.INFO
     # Unwinding, as Ctrl-C does, clears away what was half written.
-    before = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    previous_handler = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     try:
         app(arguments, prog_name="tdenet")
     except (TdenetError, OSError) as error:
-        output.report("error", str(error))
+        printer.report("error", str(error))
         sys.exit(1)
     except MemoryError:
-        output.report("error", "out of memory")
+        printer.report("error", "out of memory")
         sys.exit(1)
     finally:
-        signal.signal(signal.SIGTERM, before)
+        signal.signal(signal.SIGTERM, previous_handler)

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 import tdenet
-from tdenet.cli import output
+from tdenet.cli.printer import print_text
 
 
 def convert(
@@ -14,4 +14,4 @@ def convert(
     out: Annotated[Path, typer.Argument(help="The .safetensors file to write.")],
 ) -> None:
     """Turn the weights published with StereoCRW, or a checkpoint, into a model file."""
-    print(output.printable(str(tdenet.convert_model(weights, out))))
+    print_text(tdenet.convert_model(weights, out))

@@ -1,25 +1,32 @@
 """`tdenet delay`."""
 
-import functools
-import sys
+from __future__ import annotations
+
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 import tdenet
-from tdenet.cli import output
-from tdenet.cli.delay_printers import Subject, choose_printer
-from tdenet.cli.sheet import check_plot
+from tdenet.cli import options
+from tdenet.cli.answers import print_answers
+from tdenet.cli.inputs import STDIN, Input, group_inputs, reading_options
+from tdenet.cli.printer import Column, Printer, Row, file_column, text_column
 from tdenet.errors import TdenetError
 
-_PLOT_WINDOW = 0.2
+if TYPE_CHECKING:
+    from tdenet.tasks.delay.results import DelayResult, Frame
+
+# For a picture that is asked for without --window. Shorter follows faster movement; longer is
+# steadier.
+_PLOT_WINDOW_S = 0.2
+# The table calls a smaller delay "centre". It is about a degree for microphones 20 cm apart.
+_CENTRE_MS = 0.01
 
 
 def delay(
-    files: Annotated[
-        list[str], typer.Argument(metavar="FILE...", help="Audio or video; - is stdin.")
-    ],
+    files: options.Files,
     method: Annotated[
         str,
         typer.Option(
@@ -34,30 +41,24 @@ def delay(
             help="Give this person's delay, by an audio-visual model. May be repeated.",
         ),
     ] = None,
-    max_delay_ms: output.MaxDelayMs = 1.5,
-    window: Annotated[
-        float | None, typer.Option(help="Also give a delay for each window, in s.")
-    ] = None,
-    hop: Annotated[
-        float | None, typer.Option(help="Seconds between windows.  [default: the window]")
-    ] = None,
+    max_delay_ms: options.MaxDelayMs = 1.5,
+    window: options.Window = None,
+    hop: options.Hop = None,
     track: Annotated[
         bool, typer.Option("--track", help="Smooth the windows; hold through pauses.")
     ] = False,
-    channels: Annotated[tuple[int, int], typer.Option(help="The pair to compare, from 0.")] = (
-        0,
-        1,
-    ),
-    band_hz: output.BandHz = None,
+    channels: Annotated[tuple[int, int], typer.Option(help="The pair to use, from 0.")] = (0, 1),
+    band_hz: options.BandHz = None,
     beta: Annotated[float | None, typer.Option(help="The exponent of gcc-phat, 0 to 1.")] = None,
-    decode: output.DecodeName = None,
-    device: output.Device = "cpu",
-    as_json: output.Json = False,
-    json_frames: Annotated[
-        bool, typer.Option("--json-frames", help="Print a JSON line for each window as it ends.")
-    ] = False,
-    as_csv: output.Csv = False,
-    plot: Annotated[Path | None, typer.Option(metavar="FILE", help="Draw delay over time.")] = None,
+    decode: options.DecodeName = None,
+    raw: options.Raw = None,
+    start: options.Start = None,
+    end: options.End = None,
+    device: options.Device = "cpu",
+    as_json: options.Json = False,
+    json_frames: options.JsonFrames = False,
+    as_csv: options.Csv = False,
+    plot: options.Plot = None,
     video: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Copy the video with the delay drawn on it.")
     ] = None,
@@ -66,68 +67,88 @@ def delay(
 
     It is positive when channel 1 hears the sound later, so when the source is on the left.
     """
-    from tdenet.estimators import load_estimator
-    from tdenet.tasks.delay.estimate import estimate_delay
     from tdenet.tasks.delay.stream import check_options
 
-    output.check_one_format(as_json, json_frames, as_csv)
-    output.check_device(device)
-    if json_frames and window is None:
-        raise TdenetError("--json-frames needs --window")
-    framing = _PLOT_WINDOW if (plot or video) and window is None else window
-    check_options(framing, hop, channels, track)
+    printer = Printer(as_json, as_csv, json_frames)
+    options.check_device(device)
+    options.check_json_frames(json_frames, window)
+    has_frames = window is not None
+    if (plot or video) and window is None:
+        window = _PLOT_WINDOW_S
+    check_options(window, hop, channels, track)
+    reading = reading_options(files, raw, start, end)
     faces: list[str | None] = [*dict.fromkeys(face or ())] or [None]
-    _check_outputs(files, faces, method, plot, video)
-    loaded = load_estimator(method) if beta is None else load_estimator(method, beta=beta)
-    estimators = {photo: load_estimator(loaded, face=photo) for photo in faces}
-    estimators[faces[0]].check_face()
-    options: dict[str, Any] = {"max_delay": max_delay_ms / 1000, "band": band_hz, "decode": decode}
-    options |= {"window": framing, "hop": hop, "track": track, "channels": channels}
-
-    subjects = [Subject(file, photo) for file in files for photo in faces]
-    printer = choose_printer(subjects, as_json, json_frames, as_csv, windowed=window is not None)
-    tracks, failed = {}, False
-    for subject in subjects:
-        file, estimator = subject.file, estimators[subject.face]
-        # A file's rows wait for its end, since it may yet prove damaged. A stream's cannot.
-        is_live = window is not None and (file == "-" or json_frames)
-        on_frame = functools.partial(printer.frame, subject) if is_live else None
-        try:
-            source = sys.stdin.buffer if file == "-" else file
-            result = estimate_delay(
-                source, method=estimator, on_frame=on_frame, device=device, **options
-            )
-        except TdenetError as error:
-            printer.error(subject, output.report_failure(file, error))
-            failed = True
-            continue
-        for frame in result.frames or () if window is not None and not is_live else ():
-            printer.frame(subject, frame)
-        for warning in result.warnings:
-            output.report("warning", f"{subject}: {warning}")
-        printer.result(subject, result)
-        if plot or video:
-            tracks[subject] = result.frames or ()
-    if plot and tracks:
-        tdenet.plot_delays({str(subject): frames for subject, frames in tracks.items()}, plot)
-    if video and tracks:
-        tdenet.draw_delays(files[0], {s.face or "": frames for s, frames in tracks.items()}, video)
-    raise typer.Exit(int(failed))
-
-
-def _check_outputs(
-    files: list[str], faces: list[str | None], method: str, plot: Path | None, video: Path | None
-) -> None:
-    from tdenet.io.atomic import check_output
-
-    if "-" in files and len(faces) > 1:
+    if STDIN in files and len(faces) > 1:
         raise TdenetError("standard input can be read once, so it takes one --face")
-    inputs = [*files, *filter(None, faces), method]
-    check_plot(plot, inputs, len(files) * len(faces))
+    inputs = [Input(given.files, photo) for given in group_inputs(files, raw) for photo in faces]
+    options.check_plot(plot, [*files, *faces, method], len(inputs))
     if video:
-        from tdenet.io.video import check_video
+        _check_video(video, files, [*(face or ()), method])
 
-        check_output(video, inputs)
-        if len(files) > 1 or files == ["-"]:
-            raise TdenetError("--video takes one video file")
-        check_video(files[0], video)
+    changes: dict[str, Any] = {} if beta is None else {"beta": beta}
+    loaded = tdenet.load_estimator(method, **changes)
+    estimators = {photo: tdenet.load_estimator(loaded, face=photo) for photo in faces}
+    estimators[faces[0]].check_face()
+
+    def estimate(given: Input, **live: Any) -> DelayResult:
+        return tdenet.estimate_delay(
+            given.audio(),
+            method=estimators[given.face],
+            max_delay=max_delay_ms / 1000,
+            window=window,
+            hop=hop,
+            track=track,
+            channels=channels,
+            band=band_hz,
+            decode=decode,
+            device=device,
+            **reading,
+            **live,
+        )
+
+    printer.begin_table(_columns(inputs, has_frames, as_csv))
+    rows_of = _csv_rows if as_csv else _table_rows
+    answers = print_answers(printer, inputs, estimate, rows_of, has_frames=has_frames)
+    tracks = {given: result.frames for given, result in answers if plot or video}
+    if plot and tracks:
+        tdenet.plot_delays({given.title: frames for given, frames in tracks.items()}, plot)
+    if video and tracks:
+        by_face = {given.face or "": frames for given, frames in tracks.items()}
+        tdenet.draw_delays(files[0], by_face, video)
+    raise typer.Exit(printer.exit_status)
+
+
+def _check_video(video: Path, files: list[str], other_inputs: list[str]) -> None:
+    from tdenet.io.atomic import check_output
+    from tdenet.io.video import check_video
+
+    check_output(video, files + other_inputs)
+    if len(files) > 1 or files == [STDIN]:
+        raise TdenetError("--video takes one video file")
+    check_video(files[0], video)
+
+
+def _columns(inputs: Sequence[Input], has_time: bool, as_csv: bool) -> list[Column]:
+    columns = [file_column(inputs)]
+    if faces := [given.face for given in inputs if given.face is not None]:
+        columns.append(text_column("face", faces))
+    if has_time:
+        columns.append(Column("time_s", ".3f", width=9))
+    columns += [Column("delay_ms", "+.4f"), Column("confidence", ".2f")]
+    return columns if as_csv else [*columns, Column("side")]
+
+
+def _csv_rows(answer: Frame | DelayResult) -> list[Row]:
+    return [answer.to_dict()]
+
+
+def _table_rows(answer: Frame | DelayResult) -> list[Row]:
+    row = answer.to_dict()
+    if row["delay_ms"] is None:
+        return [row | {"confidence": "", "side": ""}]
+    side = "left" if row["delay_ms"] > 0 else "right"
+    if abs(row["delay_ms"]) < _CENTRE_MS:
+        side = "centre"
+    if answer.at_limit:
+        side += " (on the limit)"
+    return [row | {"confidence": answer.confidence, "side": side}]

@@ -5,8 +5,7 @@ from typing import Annotated
 
 import typer
 
-from tdenet.cli import output
-from tdenet.cli.evaluate import print_scores
+from tdenet.cli.printer import Printer, print_text
 
 
 def demo(
@@ -16,9 +15,5 @@ def demo(
     """Simulate scenes, train a small StereoCRW, score it, and plot a moving source."""
     from tdenet.demo import run_demo
 
-    print_scores(run_demo(out, minutes))
-    print(
-        output.printable(
-            f"A moving source, tracked by the shipped model: {out / 'moving-source.png'}"
-        )
-    )
+    Printer().scores(run_demo(out, minutes))
+    print_text(f"A moving source, tracked by the shipped model: {out / 'moving-source.png'}")

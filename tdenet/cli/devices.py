@@ -6,54 +6,74 @@ from typing import Annotated
 import typer
 
 import tdenet
-from tdenet.cli import output
-from tdenet.cli.sheet import Sheet, check_plot
+from tdenet.cli import options
+from tdenet.cli.inputs import Input, reading_options
+from tdenet.cli.printer import Column, Printer, text_column
+from tdenet.errors import TdenetError
 
 
 def devices(
+    context: typer.Context,
     files: Annotated[
-        list[str], typer.Argument(metavar="FILE FILE...", help="One from each device.")
+        list[str], typer.Argument(metavar="FILE FILE...", help="One from each device; - is stdin.")
     ],
     dims: Annotated[int, typer.Option(help="2 for devices at about one height, or 3.")] = 2,
-    method: output.Method = "gcc-phat",
+    method: options.Method = "gcc-phat",
     max_distance_m: Annotated[float, typer.Option(help="Between any two devices.")] = 15.0,
-    temperature_c: output.TemperatureC = 20.0,
+    temperature_c: options.TemperatureC = 20.0,
+    speed_m_s: options.SpeedMS = None,
+    raw: options.Raw = None,
+    start: options.Start = None,
+    end: options.End = None,
     aligned: Annotated[
         Path | None,
         typer.Option(metavar="DIR", help="Write the recordings, in step, to a new folder."),
     ] = None,
-    device: output.Device = "cpu",
-    as_json: output.Json = False,
-    as_csv: output.Csv = False,
-    plot: output.Plot = None,
+    device: options.Device = "cpu",
+    as_json: options.Json = False,
+    as_csv: options.Csv = False,
+    plot: options.Plot = None,
 ) -> None:
     """Find the clocks and positions of devices that recorded the same sounds."""
     from tdenet.io.atomic import check_new_folder
 
-    places = [f"{axis}_m" for axis in "xyz"[:dims]]
-    gaps = [f"to_{number}_m" for number in range(len(files))]
-    columns = {"file": "s", "offset_s": "+.5f", "drift_ppm": "+.1f"}
-    sheet = Sheet(columns | dict.fromkeys(places + gaps, ".3f"), files, as_json, as_csv)
-    output.check_device(device)
-    check_plot(plot, [*files, method])
+    printer = Printer(as_json, as_csv)
+    options.check_device(device)
+    reading = reading_options(files, raw, start, end)
+    options.check_plot(plot, [*files, method])
+    given = Input(tuple(files))
     if aligned:
         check_new_folder(aligned)
-    with sheet.failing_as(files):
+        if given.is_live:
+            raise TdenetError("--aligned reads each recording twice, so it takes no pipe")
+    with printer.reporting_failure(given, is_fatal=True):
         result = tdenet.locate_devices(
-            files,
+            given.sources(),
             method=method,
             dims=dims,
             max_distance=max_distance_m,
-            temperature_c=temperature_c,
+            speed=options.sound_speed(context, temperature_c, speed_m_s),
             device=device,
+            **reading,
         )
-    record = result.to_dict()
-    keys = ("files", "offsets_s", "drifts_ppm", "positions_m", "distances_m")
+    record = result.to_dict() | {"files": files}
+
+    position_keys = [f"{axis}_m" for axis in "xyz"[:dims]]
+    distance_keys = [f"to_{number}_m" for number in range(len(files))]
+    clock_columns = [Column("offset_s", "+.5f"), Column("drift_ppm", "+.1f")]
+    layout_columns = [Column(key, ".3f") for key in position_keys + distance_keys]
+    printer.begin_table([text_column("file", files), *clock_columns, *layout_columns])
     rows = (
-        [*first, *position, *distances]
-        for *first, position, distances in zip(*(record[k] for k in keys), strict=True)
+        {
+            "file": file,
+            "offset_s": record["offsets_s"][number],
+            "drift_ppm": record["drifts_ppm"][number],
+            **dict(zip(position_keys, record["positions_m"][number], strict=True)),
+            **dict(zip(distance_keys, record["distances_m"][number], strict=True)),
+        }
+        for number, file in enumerate(files)
     )
-    sheet.show(record, (dict(zip([*columns, *places, *gaps], row, strict=True)) for row in rows))
+    printer.result(record, rows)
     if aligned:
         tdenet.write_aligned(result, aligned)
     if plot:

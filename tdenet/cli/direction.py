@@ -1,20 +1,31 @@
 """`tdenet direction`."""
 
-from collections.abc import Iterator
-from typing import Annotated, Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 import tdenet
-from tdenet.cli import output
-from tdenet.cli.sheet import Row, Sheet, check_plot
+from tdenet.cli import options
+from tdenet.cli.answers import print_answers
+from tdenet.cli.inputs import Input, group_inputs, read_mics, reading_options
+from tdenet.cli.printer import Column, Printer, Row, file_column
 
-_COLUMNS = {"azimuth_deg": "+.1f", "elevation_deg": "+.1f", "confidence": ".2f"}
+if TYPE_CHECKING:
+    from tdenet.tasks.direction.results import DirectionFrame, DirectionResult
+
+_COLUMNS = [
+    Column("azimuth_deg", "+.1f"),
+    Column("elevation_deg", "+.1f"),
+    Column("confidence", ".2f"),
+]
 
 
 def direction(
-    files: output.Files,
-    mics: Annotated[str | None, output.MICS] = None,
+    context: typer.Context,
+    files: options.Files,
+    mics: Annotated[str | None, options.MICS] = None,
     hrtf: Annotated[
         str | None, typer.Option(metavar="SOFA", help="The head of a binaural recording, or kemar.")
     ] = None,
@@ -26,55 +37,71 @@ def direction(
             "[default: pairnet, or normalised]"
         ),
     ] = None,
-    face: output.Face = None,
-    window: Annotated[float | None, typer.Option(help="Also give each window, in s.")] = None,
-    hop: Annotated[float | None, typer.Option(help="Seconds between windows.")] = None,
-    elevation_deg: output.ElevationDeg = None,
-    channels: output.Channels = None,
-    band_hz: output.BandHz = None,
-    temperature_c: output.TemperatureC = 20.0,
-    device: output.Device = "cpu",
-    as_json: output.Json = False,
-    as_csv: output.Csv = False,
-    plot: output.Plot = None,
+    face: options.Face = None,
+    window: options.Window = None,
+    hop: options.Hop = None,
+    elevation_deg: options.ElevationDeg = None,
+    channels: options.Channels = None,
+    band_hz: options.BandHz = None,
+    temperature_c: options.TemperatureC = 20.0,
+    speed_m_s: options.SpeedMS = None,
+    raw: options.Raw = None,
+    start: options.Start = None,
+    end: options.End = None,
+    device: options.Device = "cpu",
+    as_json: options.Json = False,
+    json_frames: options.JsonFrames = False,
+    as_csv: options.Csv = False,
+    plot: options.Plot = None,
 ) -> None:
     """Find the directions of sources, from an array or a head.
 
     Azimuth 0 is ahead (+x), and +90 is left.
     """
     from tdenet.binaural import HrtfSet
-    from tdenet.io.geometry import read_positions
     from tdenet.tasks.direction.estimate import check_search
 
-    sheet = Sheet(
-        {"file": "s"} | ({"time_s": ".3f"} if window else {}) | _COLUMNS, files, as_json, as_csv
-    )
-    output.check_device(device)
-    check_plot(plot, [*files, mics, hrtf, method, face], len(files))
+    printer = Printer(as_json, as_csv, json_frames)
+    options.check_device(device)
+    options.check_json_frames(json_frames, window)
+    reading = reading_options(files, raw, start, end)
+    inputs = group_inputs(files, raw)
+    options.check_plot(plot, [*files, mics, hrtf, method, face], len(inputs))
     check_search(mics, hrtf, face, sources, window, hop)
-    options: dict[str, Any] = {"sources": sources, "window": window, "hop": hop, "band": band_hz}
-    options |= {"elevation_deg": elevation_deg, "temperature_c": temperature_c, "device": device}
-    options |= {"channels": output.channel_list(channels)}
+    speed = options.sound_speed(context, temperature_c, speed_m_s)
+    channel_numbers = options.channel_list(channels)
+    receiver: dict[str, Any]
     if mics is None:
-        options |= {"hrtf": HrtfSet(str(hrtf)), "method": method}
+        receiver = {"hrtf": HrtfSet(str(hrtf)), "method": method, "speed": speed_m_s}
     else:
-        options |= {
-            "mics": read_positions(mics),
-            "method": tdenet.load_estimator(method or "default", face=face),
-        }
+        receiver = {"mics": read_mics(mics, inputs), "speed": speed}
+        receiver["method"] = tdenet.load_estimator(method or "default", face=face)
 
-    results = {}
-    for file, result in sheet.each(files, lambda file: tdenet.estimate_direction(file, **options)):
-        record = {"file": file, **result.to_dict()}
-        sheet.show(record, _rows(record, with_whole=not (window and as_csv)))
-        if plot:
-            results[file] = result
+    def estimate(given: Input, **live: Any) -> DirectionResult:
+        return tdenet.estimate_direction(
+            given.audio(),
+            sources=sources,
+            window=window,
+            hop=hop,
+            elevation_deg=elevation_deg,
+            channels=channel_numbers,
+            band=band_hz,
+            device=device,
+            **receiver,
+            **reading,
+            **live,
+        )
+
+    time_column = [Column("time_s", ".3f")] if window else []
+    printer.begin_table([file_column(inputs), *time_column, *_COLUMNS])
+    answers = print_answers(printer, inputs, estimate, _rows, has_frames=window is not None)
+    results = {given.title: result for given, result in answers if plot}
     if plot and results:
         tdenet.plot_directions(results, plot)
-    raise typer.Exit(int(sheet.has_failed))
+    raise typer.Exit(printer.exit_status)
 
 
-def _rows(record: Row, with_whole: bool) -> Iterator[Row]:
-    for frame in [*record.get("frames", ()), *[{**record, "time_s": "all"}] * with_whole]:
-        for source in frame["sources"] or [{}]:
-            yield {"file": record["file"], "time_s": frame["time_s"], **source}
+def _rows(answer: DirectionFrame | DirectionResult) -> list[Row]:
+    """A row for each source, or an empty one if there is none."""
+    record = answer.to_dict()
+    return [record | source for source in record["sources"] or [{}]]

@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 import tdenet
-from tdenet.cli import output
+from tdenet.cli import options
+from tdenet.cli.printer import Printer
 from tdenet.errors import TdenetError
 
 if TYPE_CHECKING:
@@ -25,7 +25,7 @@ def evaluate(
             "--speech, a folder of measured room responses."
         ),
     ],
-    method: output.Methods = None,
+    method: options.Methods = None,
     speech: Annotated[
         Path | None, typer.Option(metavar="DIR", help="Play this through the responses.")
     ] = None,
@@ -37,15 +37,15 @@ def evaluate(
     distractor: Annotated[
         list[float] | None, typer.Option(help="A second source's relative RMS.  [default: 0]")
     ] = None,
-    spacing_m: output.SpacingM = None,
-    max_delay_ms: output.MaxDelayMs = 1.5,
-    decode: output.DecodeName = None,
-    device: output.Device = "cpu",
+    spacing_m: options.SpacingM = None,
+    max_delay_ms: options.MaxDelayMs = 1.5,
+    decode: options.DecodeName = None,
+    device: options.Device = "cpu",
     seed: Annotated[
         int | None, typer.Option(min=0, help="Of the added noise.  [default: 0]")
     ] = None,
-    as_json: output.Json = False,
-    as_csv: output.Csv = False,
+    as_json: options.Json = False,
+    as_csv: options.Csv = False,
 ) -> None:
     """Compare methods on the same clips.
 
@@ -54,48 +54,29 @@ def evaluate(
     from tdenet.evaluation.datasets.labels import is_labelled
     from tdenet.evaluation.datasets.two_speakers import speaker_splits
 
-    output.check_one_format(as_json, as_csv)
-    output.check_device(device)
-    options: dict[str, Any] = {"methods": method} if method else {}
-    options |= {"max_delay": max_delay_ms / 1000, "device": device}
-    scene: dict[str, Any] = {"speech": speech, "decode": decode, "seed": seed, "rt60s": rt60}
-    scene |= {"snrs_db": snr_db, "lengths": length, "distractors": distractor}
-    scene = {name: value for name, value in scene.items() if value}
+    printer = Printer(as_json, as_csv)
+    options.check_device(device)
+    settings = options.only_given(methods=method)
+    settings |= {"max_delay": max_delay_ms / 1000, "device": device}
+    scene = options.only_given(
+        speech=speech,
+        decode=decode,
+        seed=seed,
+        rt60s=rt60,
+        snrs_db=snr_db,
+        lengths=length,
+        distractors=distractor,
+    )
     scores: Sequence[Record]
     if speaker_splits(data):
         if extra := scene.keys() - {"snrs_db", "lengths", "seed"}:
-            raise TdenetError(f"{data}: a two-speaker set is scored without {min(extra)}")
-        scores = tdenet.evaluate_speakers(data, **options, **scene)
+            raise TdenetError(f"a two-speaker set is scored without {min(extra)}", data)
+        scores = tdenet.evaluate_speakers(data, **settings, **scene)
     elif speech or not is_labelled(data):
-        scores = tdenet.evaluate(data, **options, **scene)
+        scores = tdenet.evaluate(data, **settings, **scene)
     elif scene:
-        raise TdenetError(f"{data}: labelled recordings are scored as they are, with no conditions")
+        raise TdenetError("labelled recordings are scored as they are, with no conditions", data)
     else:
-        scores = tdenet.evaluate_labels(data, spacing=spacing_m, **options)
+        scores = tdenet.evaluate_labels(data, spacing=spacing_m, **settings)
 
-    print_records(scores, as_json, as_csv)
-
-
-def print_records(scores: Sequence[Record], as_json: bool, as_csv: bool) -> None:
-    if as_json:
-        for score in scores:
-            output.print_json(score.to_dict())
-    elif as_csv:
-        records = [score.to_dict() for score in scores]
-        output.print_csv(keys := dict.fromkeys(key for record in records for key in record))
-        for record in records:
-            output.print_csv(map(record.get, keys))
-    else:
-        print_scores(scores)
-
-
-def print_scores(scores: Sequence[Record]) -> None:
-    """A table for each condition, with 95 % intervals."""
-    for title, group in itertools.groupby(scores, lambda score: score.describe()):
-        cells = [score.cells() for score in group]
-        rows = [list(cells[0]), *(list(row.values()) for row in cells)]
-        first, *others = (max(map(len, column)) for column in zip(*rows, strict=True))
-        print(output.printable(title))
-        for row in rows:
-            output.print_row(row, [-first, *others])
-        print()
+    printer.scores(scores)

@@ -1,25 +1,19 @@
 """`tdenet experiment`."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
 import tdenet
-from tdenet.cli import output
-from tdenet.cli.evaluate import print_records
-from tdenet.cli.library import Database
-from tdenet.cli.sheet import check_plot
+from tdenet.cli import options
+from tdenet.cli.printer import Printer
 
 app = typer.Typer(help="Run the experiments of the papers.", no_args_is_help=True)
 
 _Folder = Annotated[Path, typer.Argument(help="A folder of audio.")]
 _Methods = Annotated[list[str] | None, typer.Option(help="May be repeated.  [default: all]")]
 _Trials = Annotated[int, typer.Option(help="For each condition.")]
-
-
-def _given(**options: Any) -> dict[str, Any]:
-    return {name: value for name, value in options.items() if value}
 
 
 @app.command()
@@ -29,15 +23,15 @@ def distances(
     method: _Methods = None,
     trials: _Trials = 20,
     seed: int = 0,
-    as_json: output.Json = False,
-    as_csv: output.Csv = False,
+    as_json: options.Json = False,
+    as_csv: options.Csv = False,
 ) -> None:
     """The distance between two devices in the five scenarios of Hon et al."""
-    output.check_one_format(as_json, as_csv)
+    printer = Printer(as_json, as_csv)
     records = tdenet.evaluate_distances(
-        speech, noise, trials=trials, seed=seed, **_given(methods=method)
+        speech, noise, trials=trials, seed=seed, **options.only_given(methods=method)
     )
-    print_records(records, as_json, as_csv)
+    printer.scores(records)
 
 
 @app.command()
@@ -54,21 +48,18 @@ def hrtfs(
     snr_db: Annotated[list[float] | None, typer.Option(help="[default: 40 to -40]")] = None,
     trials: _Trials = 16,
     seed: int = 0,
-    as_json: output.Json = False,
-    as_csv: output.Csv = False,
-    plot: output.Plot = None,
+    as_json: options.Json = False,
+    as_csv: options.Csv = False,
+    plot: options.Plot = None,
 ) -> None:
     """MacDonald's 72 azimuths, for one head or several side by side."""
     from tdenet.evaluation.report.charts import plot_figures
 
-    output.check_one_format(as_json, as_csv)
-    check_plot(plot, [*(hrtf or ()), listener])
-    options = _given(hrtfs=hrtf, listener=listener, costs=method, snrs_db=snr_db)
-    print_records(
-        records := tdenet.evaluate_hrtfs(sounds, trials=trials, seed=seed, **options),
-        as_json,
-        as_csv,
-    )
+    printer = Printer(as_json, as_csv)
+    options.check_plot(plot, [*(hrtf or ()), listener])
+    settings = options.only_given(hrtfs=hrtf, listener=listener, costs=method, snrs_db=snr_db)
+    records = tdenet.evaluate_hrtfs(sounds, trials=trials, seed=seed, **settings)
+    printer.scores(records)
     if plot:
         plot_figures(records, plot)
 
@@ -81,26 +72,26 @@ def harmonics(
     ] = None,
     trials: _Trials = 20,
     seed: int = 0,
-    as_json: output.Json = False,
-    as_csv: output.Csv = False,
-    plot: output.Plot = None,
+    as_json: options.Json = False,
+    as_csv: options.Csv = False,
+    plot: options.Plot = None,
 ) -> None:
     """The scenarios of Pessentheiner et al. The plot shows the distributions over the trials."""
     from tdenet.evaluation.report.charts import plot_distributions
 
-    output.check_one_format(as_json, as_csv)
-    check_plot(plot, [])
+    printer = Printer(as_json, as_csv)
+    options.check_plot(plot, [])
     records = tdenet.evaluate_harmonics(
-        trials=trials, seed=seed, **_given(methods=method, speech=speech)
+        trials=trials, seed=seed, **options.only_given(methods=method, speech=speech)
     )
-    print_records(records, as_json, as_csv)
+    printer.scores(records)
     if plot:
         plot_distributions(records, plot)
 
 
 @app.command()
 def library(
-    db: Database,
+    db: options.Database,
     rooms: Annotated[Path, typer.Argument(help="A folder of impulse responses.")],
     speech: Annotated[Path, typer.Argument(help="A folder of speech, for babble.")],
     noise: Annotated[
@@ -111,12 +102,12 @@ def library(
     ] = None,
     trials: _Trials = 1000,
     seed: int = 0,
-    as_json: output.Json = False,
-    as_csv: output.Csv = False,
+    as_json: options.Json = False,
+    as_csv: options.Csv = False,
 ) -> None:
     """Lee and Kim's noisy queries, cut from the library's own files."""
-    output.check_one_format(as_json, as_csv)
+    printer = Printer(as_json, as_csv)
     records = tdenet.evaluate_library(
         db, rooms, speech, noise or (), outside=outside, trials=trials, seed=seed
     )
-    print_records(records, as_json, as_csv)
+    printer.scores(records)

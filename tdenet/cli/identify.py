@@ -1,15 +1,16 @@
 """`tdenet identify`."""
 
-import sys
 from typing import Annotated
 
 import typer
 
 import tdenet
-from tdenet.cli import output
-from tdenet.cli.sheet import Sheet
+from tdenet.cli import options
+from tdenet.cli.inputs import Input, reading_options
+from tdenet.cli.printer import Column, Printer, file_column
 
-_COLUMNS = {"offset_s": ".2f", "score": ".1f", "track": "s"}
+_PLAY_COLUMNS = [Column("start_s", ".2f"), Column("end_s", ".2f")]
+_MATCH_COLUMNS = [Column("offset_s", ".2f"), Column("score", ".1f"), Column("track")]
 
 
 def identify(
@@ -18,23 +19,28 @@ def identify(
         list[str], typer.Argument(metavar="FILE...", help="Audio or video; - is stdin.")
     ],
     scan: Annotated[bool, typer.Option("--scan", help="List all that plays, and when.")] = False,
-    as_json: output.Json = False,
-    as_csv: output.Csv = False,
+    raw: options.Raw = None,
+    start: options.Start = None,
+    end: options.End = None,
+    as_json: options.Json = False,
+    as_csv: options.Csv = False,
 ) -> None:
     """Name the track in a recording of a few seconds or more."""
     from tdenet.fingerprint.identify import open_library
 
-    times = {"start_s": ".2f", "end_s": ".2f"} if scan else {}
-    sheet, library = (
-        Sheet({"file": "s"} | times | _COLUMNS, files, as_json, as_csv),
-        open_library(db),
-    )
-    for file, plays in sheet.each(
-        files, lambda f: tdenet.scan(library, sys.stdin.buffer if f == "-" else f)
-    ):
-        records = [play.to_dict() for play in plays]
-        best = max(records, key=lambda record: record["score"], default=None)
-        rows = records if scan and records else [best or {"track": None if as_csv else "no match"}]
-        record = {"file": file, "match": best} | ({"plays": records} if scan else {})
-        sheet.show(record, ({"file": file, **row} for row in rows))
-    raise typer.Exit(int(sheet.has_failed))
+    printer = Printer(as_json, as_csv)
+    reading = reading_options(files, raw, start, end)
+    library = open_library(db)
+    inputs = [Input((file,)) for file in files]
+    printer.begin_table([file_column(inputs), *(_PLAY_COLUMNS if scan else ()), *_MATCH_COLUMNS])
+    no_match = {"track": None if as_csv else "no match"}
+    for given in inputs:
+        with printer.reporting_failure(given):
+            plays = [play.to_dict() for play in tdenet.scan(library, given.audio(), **reading)]
+            best = max(plays, key=lambda play: play["score"], default=None)
+            record = given.record() | {"match": best}
+            if scan:
+                record["plays"] = plays
+            shown = plays if scan and plays else [best or no_match]
+            printer.result(record, (given.record() | row for row in shown), given.title)
+    raise typer.Exit(printer.exit_status)

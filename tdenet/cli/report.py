@@ -1,12 +1,13 @@
 """`tdenet report`."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
 import tdenet
-from tdenet.cli import output
+from tdenet.cli import options
+from tdenet.cli.printer import print_text
 
 
 def report(
@@ -14,16 +15,16 @@ def report(
         list[Path], typer.Argument(metavar="SET...", help="Simulated or labelled sets.")
     ],
     out: Annotated[Path, typer.Option(metavar="DIR", help="Gets report.html, .json and .csv.")],
-    method: output.Methods = None,
+    method: options.Methods = None,
     limit: Annotated[
         int | None, typer.Option(min=6, help="The most recordings in a sweep.")
     ] = None,
-    spacing_m: output.SpacingM = None,
-    max_delay_ms: output.MaxDelayMs = 1.5,
-    device: output.Device = "cpu",
+    spacing_m: options.SpacingM = None,
+    max_delay_ms: options.MaxDelayMs = 1.5,
+    device: options.Device = "cpu",
 ) -> None:
     """Run the paper's tables and sweeps, and write them as JSON, CSV and one HTML page."""
-    output.check_device(device)
-    options: dict[str, Any] = {"methods": method} if method else {}
-    options |= {"limit": limit, "spacing": spacing_m, "max_delay": max_delay_ms / 1000}
-    print(output.printable(str(tdenet.write_report(sets, out, device=device, **options))))
+    options.check_device(device)
+    settings = options.only_given(methods=method)
+    settings |= {"limit": limit, "spacing": spacing_m, "max_delay": max_delay_ms / 1000}
+    print_text(tdenet.write_report(sets, out, device=device, **settings))

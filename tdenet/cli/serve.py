@@ -5,11 +5,11 @@ from typing import Annotated
 import typer
 
 import tdenet
-from tdenet.cli.library import Database
+from tdenet.cli import options
 
 
 def serve(
-    db: Database,
+    db: options.Database,
     host: Annotated[str, typer.Option(help="Anyone who can reach it may ask.")] = "127.0.0.1",
     port: Annotated[int, typer.Option(help="0 takes any free one.")] = 8000,
 ) -> None:

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 import tdenet
-from tdenet.cli import output
+from tdenet.cli.printer import print_text
 from tdenet.errors import TdenetError
 
 
@@ -25,13 +25,13 @@ def simulate(
     ] = False,
 ) -> None:
     """Build the TDE-Simulation test set of Chen et al. from your own speech."""
+    rt60s = rt60 or ([0.1] if faces else [0.1, 0.5])
     if not faces:
-        rt60s = rt60 or (0.1, 0.5)
         folder = tdenet.simulate(
             speech, out, rt60s=rt60s, samples=samples, seconds=seconds, seed=seed
         )
-    elif len(rt60s := rt60 or [0.1]) == 1 and seconds == 3:
+    elif len(rt60s) == 1 and seconds == 3:
         folder = tdenet.simulate_speakers(speech, out, rt60=rt60s[0], samples=samples, seed=seed)
     else:
         raise TdenetError("a set with faces has one RT60, and recordings of 2.55 s")
-    print(output.printable(str(folder)))
+    print_text(folder)

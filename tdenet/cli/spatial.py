@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 import tdenet
-from tdenet.cli import output
+from tdenet.cli.printer import print_text
 
 app = typer.Typer(help="Store sounds with their places, and play them back.", no_args_is_help=True)
 
@@ -17,7 +17,7 @@ def encode(
     out: Annotated[Path, typer.Argument(help="The .mka file to write.")],
 ) -> None:
     """Write a scene and its sounds as one file, which any player plays in stereo."""
-    print(output.printable(str(tdenet.encode_spatial(scene, out))))
+    print_text(tdenet.encode_spatial(scene, out))
 
 
 @app.command()
@@ -46,4 +46,4 @@ def render(
     written = tdenet.render_spatial(
         file, out, layout, hrtf=hrtf or "kemar", diffuse_channel=diffuse_channel
     )
-    print(output.printable(str(written)))
+    print_text(written)

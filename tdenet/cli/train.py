@@ -6,12 +6,13 @@ from typing import Annotated
 import typer
 
 import tdenet
-from tdenet.cli import output
+from tdenet.cli import options
+from tdenet.cli.printer import print_text
 
 
 def train(
     recipe: Annotated[str, typer.Argument(help="pairnet, stereocrw, adapt, … or a YAML file.")],
-    data: output.Data,
+    data: options.Data,
     out: Annotated[
         Path, typer.Option(metavar="DIR", help="The run's folder. A run in it resumes.")
     ],
@@ -19,8 +20,8 @@ def train(
         list[str] | None,
         typer.Argument(metavar="[KEY=VALUE]...", help="Changes, such as optimizer.lr=1e-3."),
     ] = None,
-    sounds: output.Sounds = None,
-    noise: output.Noise = None,
+    sounds: options.Sounds = None,
+    noise: options.Noise = None,
     max_minutes: Annotated[
         float | None, typer.Option(help="Fit the training into this time.")
     ] = None,
@@ -45,4 +46,4 @@ def train(
             max_minutes=max_minutes,
         )
     if is_rank_zero():
-        print(output.printable(str(model)))
+        print_text(model)

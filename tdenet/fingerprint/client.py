@@ -16,7 +16,10 @@ from tdenet.fingerprint.records import Hint, Match
 _T = TypeVar("_T")
 
 LOOPBACK = ("127.0.0.1", "localhost", "::1")
-_TIMEOUT_S, _MAX_BYTES = 60, 1 << 24
+# These end a wait for a server that hangs or never stops sending. Real answers are far within them.
+_TIMEOUT_S = 60
+_MAX_ANSWER_BYTES = 1 << 24
+_MAX_QUOTED_BYTES = 300  # Of an error page, which may be a proxy's HTML.
 
 
 def is_url(library: object) -> bool:
@@ -29,20 +32,21 @@ class RemoteLibrary:
     def __init__(self, url: str) -> None:
         self.url = url.rstrip("/")
         kinds = {kind: kind for kind in get_args(FrontEnd)}
-        self.front_end: FrontEnd = self._ask(
+        self.front_end: FrontEnd = self._request(
             "/library", None, lambda answer: kinds[answer["front_end"]]
         )
 
     def match(self, fingerprint: Fingerprint, hint: Hint | None = None) -> Match | None:
         """Like `Library.match`."""
         expected = "" if hint is None else f"?track={hint.track}&offset_s={hint.offset:.4f}"
-        return self._ask(
+        return self._request(
             f"/match{expected}",
             fingerprint.to_bytes(),
-            lambda a: a["match"] and Match.from_dict(a["match"]),
+            lambda answer: answer["match"] and Match.from_dict(answer["match"]),
         )
 
-    def _ask(self, route: str, body: bytes | None, read: Callable[[Any], _T]) -> _T:
+    def _request(self, route: str, body: bytes | None, parse: Callable[[Any], _T]) -> _T:
+        """GET `route`, or POST `body` to it, and `parse` the JSON of the answer."""
         try:
             is_local = urllib.parse.urlsplit(self.url).hostname in LOOPBACK
             opener = urllib.request.build_opener(
@@ -52,13 +56,13 @@ class RemoteLibrary:
                 self.url + route, body, {"Content-Type": "application/octet-stream"}
             )
             with opener.open(request, timeout=_TIMEOUT_S) as response:
-                return read(json.loads(response.read(_MAX_BYTES)))
+                return parse(json.loads(response.read(_MAX_ANSWER_BYTES)))
         except urllib.error.HTTPError as error:
-            cause = error.read(300).decode(errors="replace")
-            raise TdenetError(f"{self.url}: answered {error.code}: {cause}") from error
+            cause = error.read(_MAX_QUOTED_BYTES).decode(errors="replace")
+            raise TdenetError(f"answered {error.code}: {cause}", self.url) from error
         except (OSError, http.client.HTTPException) as error:
             raise TdenetError(
-                f"{self.url}: cannot be reached ({getattr(error, 'reason', error)})"
+                f"cannot be reached ({getattr(error, 'reason', error)})", self.url
             ) from error
         except (ValueError, KeyError, TypeError) as error:
-            raise TdenetError(f"{self.url}: is not a tdenet server") from error
+            raise TdenetError("is not a tdenet server", self.url) from error

@@ -6,14 +6,15 @@ from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path
 
-from tdenet.errors import TdenetError, too_new
+from tdenet.errors import LibraryError, TdenetError, too_new
 from tdenet.fingerprint import index
 from tdenet.io.atomic import atomic_path
 from tdenet.io.cache import file_stamp
 
 FORMAT_VERSION = 1
 _APPLICATION_ID = int.from_bytes(b"tden")
-_WAIT_S = 600  # For another process's merge.
+# How long a writer waits for another. It must outlast the merge of a large index.
+_LOCK_TIMEOUT_S = 600
 _SCHEMA = f"""
 PRAGMA application_id = {_APPLICATION_ID};
 PRAGMA user_version = {FORMAT_VERSION};
@@ -41,11 +42,12 @@ CREATE TABLE peaks (chunk INTEGER PRIMARY KEY, data BLOB NOT NULL);
 
 def create(path: Path, front_end: str) -> None:
     """Make an empty library, unless another process just has."""
-    if (log := _log_of(path)).exists() and not path.exists():
-        raise TdenetError(f"{log}: is left from a library that is gone; delete it first")
+    log = _write_ahead_log(path)
+    if log.exists() and not path.exists():
+        raise LibraryError("is left from a library that is gone; delete it first", log)
     with (
         atomic_path(path, keep_existing=True) as scratch,
-        _named_errors(path),
+        _as_library_errors(path),
         closing(sqlite3.connect(scratch)) as db,
     ):
         db.executescript(_SCHEMA)
@@ -58,40 +60,43 @@ def create(path: Path, front_end: str) -> None:
 def transaction(path: Path, *, write: bool = False) -> Iterator[sqlite3.Connection]:
     """All or nothing, on a connection of its own. A reader sees one state, and never waits."""
     if not path.is_file():
-        raise TdenetError(f"{path}: no such library; make one with tdenet library add")
+        raise LibraryError("no such library; make one with tdenet library add", path)
     # Without the right to make a log, SQLite can only read the file as if it never changed.
-    is_frozen = not (write or os.access(path.resolve().parent, os.W_OK) or _log_of(path).exists())
+    can_log = os.access(path.resolve().parent, os.W_OK) or _write_ahead_log(path).exists()
+    is_immutable = not (write or can_log)
     stamp = file_stamp(path)
-    with _named_errors(path), closing(_connect(path, is_frozen)) as db:
+    with _as_library_errors(path), closing(_connect(path, is_immutable)) as db:
         if db.execute("PRAGMA application_id").fetchone()[0] != _APPLICATION_ID:
-            raise TdenetError(f"{path}: is not a tdenet library")
-        if (version := db.execute("PRAGMA user_version").fetchone()[0]) > FORMAT_VERSION:
-            raise TdenetError(f"{path}: {too_new(version, FORMAT_VERSION)}")
+            raise LibraryError("is not a tdenet library", path)
+        [version] = db.execute("PRAGMA user_version").fetchone()
+        if version > FORMAT_VERSION:
+            raise LibraryError(too_new(version, FORMAT_VERSION), path)
         db.execute("PRAGMA trusted_schema = OFF")
         db.execute("BEGIN IMMEDIATE" if write else "BEGIN")
         yield db
         db.execute("COMMIT")
-    if is_frozen and file_stamp(path) != stamp:
-        raise TdenetError(f"{path}: changed while it was read; try again")
+    if is_immutable and file_stamp(path) != stamp:
+        raise LibraryError("changed while it was read; try again", path)
 
 
-def _log_of(path: Path) -> Path:
+def _write_ahead_log(path: Path) -> Path:
     return Path(f"{path.resolve()}-wal")
 
 
-def _connect(path: Path, is_frozen: bool) -> sqlite3.Connection:
-    address = f"{path.resolve().as_uri()}?{'immutable=1' if is_frozen else 'mode=rw'}"
-    return sqlite3.connect(address, timeout=_WAIT_S, isolation_level=None, uri=True)
+def _connect(path: Path, is_immutable: bool) -> sqlite3.Connection:
+    access = "immutable=1" if is_immutable else "mode=rw"
+    address = f"{path.resolve().as_uri()}?{access}"
+    return sqlite3.connect(address, timeout=_LOCK_TIMEOUT_S, isolation_level=None, uri=True)
 
 
 @contextmanager
-def _named_errors(path: Path) -> Iterator[None]:
+def _as_library_errors(path: Path) -> Iterator[None]:
     try:
         yield
     except TdenetError:
         raise
     except sqlite3.OperationalError as error:
-        raise TdenetError(f"{path}: {error}") from error
+        raise LibraryError(str(error), path) from error
     except (sqlite3.Error, ValueError, TypeError, IndexError, OverflowError) as error:
         # SQLite checks its own pages, and not what the rows hold.
-        raise TdenetError(f"{path}: is not a tdenet library, or is damaged") from error
+        raise LibraryError("is not a tdenet library, or is damaged", path) from error

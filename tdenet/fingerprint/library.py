@@ -9,7 +9,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import get_args
 
-from tdenet.errors import AudioError, TdenetError
+from tdenet.errors import AudioError, LibraryError, TdenetError
 from tdenet.fingerprint import database
 from tdenet.fingerprint.entries import make_entry
 from tdenet.fingerprint.matching import best_place, threshold
@@ -42,28 +42,37 @@ class Library:
         if front_end not in (None, *get_args(FrontEnd)):
             raise TdenetError(unknown("front end", str(front_end), get_args(FrontEnd)))
         if self.path.is_dir() or is_media(self.path):
-            raise TdenetError(f"{path}: is not a tdenet library; name the library first")
+            raise LibraryError("is not a tdenet library; name the library first", path)
         if create and not self.path.exists():
             database.create(self.path, front_end or "mclt")
         with database.transaction(self.path) as db:
             self.front_end: FrontEnd = db.execute("SELECT front_end FROM settings").fetchone()[0]
-        if self.front_end != (front_end or self.front_end):
-            raise TdenetError(f"{path}: was made with the {self.front_end} front end")
+        if front_end not in (None, self.front_end):
+            raise LibraryError(f"was made with the {self.front_end} front end", path)
 
-    def add(self, file: StrPath) -> tuple[Track, bool]:
+    def add(
+        self,
+        file: StrPath,
+        *,
+        tags: Mapping[str, str] | None = None,
+        info: str | None = None,
+        raw: str | None = None,
+    ) -> tuple[Track, bool]:
         """Index a file whole or not at all; return its track, and whether that is new.
 
         A file that is already there changes nothing, but that its track follows it if it has moved
-        or has new tags. Another sound under an old name is a new track.
+        or has new tags. Another sound under an old name is a new track. A new track gets `tags`
+        and `info`. `raw` is the layout of a file with no header, such as `s16le:44100:2`.
         """
         path = Path(os.path.abspath(file))  # noqa: PTH100 (a link keeps its own name)
-        if (digest := _digest(path)) is None:
-            raise AudioError(f"{file}: no such file, or it cannot be read")
+        digest = _digest(path)
+        if digest is None:
+            raise AudioError("no such file, or it cannot be read", file)
         with database.transaction(self.path) as db:
             known = select(db, "digest = ?", digest)
         if known and (known[0].path == path or _digest(known[0].path) == digest):
             return known[0], False
-        addition = None if known else self._read(file, path, digest)
+        addition = None if known else self._read(file, path, digest, raw)
         with database.transaction(self.path, write=True) as db:
             is_new = False
             if known:
@@ -71,21 +80,19 @@ class Library:
             elif addition and not select(db, "digest = ?", digest) and not retag(db, addition):
                 insert(db, [addition])
                 is_new = True
-            return select(db, "digest = ?", digest)[0], is_new
+            [track] = select(db, "digest = ?", digest)
+            if is_new and (tags or info):
+                track = self._describe(db, track, tags, info, spatial=None)
+            return track, is_new
 
-    def _read(self, file: StrPath, path: Path, digest: bytes) -> Addition:
-        with open_recording(file) as recording:
+    def _read(self, file: StrPath, path: Path, digest: bytes, raw: str | None) -> Addition:
+        with open_recording(file, raw=raw) as recording:
             entry = make_entry(recording.mono(RATE), self.front_end)
         if not len(entry.hashes):
-            raise AudioError(f"{file}: is silent, or too short to be identified")
-        tags = read_tags(path)
-        return Addition(
-            path,
-            digest,
-            entry,
-            {k: tags[k] for k in _KEPT_TAGS if k in tags},
-            SCENE_TAG.lower() in tags,
-        )
+            raise AudioError("is silent, or too short to be identified", file)
+        tags = {} if raw else read_tags(path)
+        kept_tags = {key: tags[key] for key in _KEPT_TAGS if key in tags}
+        return Addition(path, digest, entry, kept_tags, is_spatial=SCENE_TAG.lower() in tags)
 
     def tracks(self) -> list[Track]:
         """All tracks, in the order in which they were added."""
@@ -103,12 +110,11 @@ class Library:
         else:
             found = select(db, "path = ?", os.fsencode(os.path.abspath(key)))  # noqa: PTH100
             found = found or [track for track in select(db, "1") if track.name == str(key)]
-        if len(found) != 1:
+        if not found:
+            raise TdenetError("no such track", str(key))
+        if len(found) > 1:
             numbers = ", ".join(str(track.id) for track in found)
-            raise TdenetError(
-                f"{key}: "
-                + (f"names tracks {numbers}; give a number" if found else "no such track")
-            )
+            raise TdenetError(f"names tracks {numbers}; give a number", str(key))
         return found[0]
 
     def describe(
@@ -123,24 +129,34 @@ class Library:
         if spatial:
             check_spatial(spatial)
         with database.transaction(self.path, write=True) as db:
-            old = self._find(db, track)
-            [given] = db.execute("SELECT tags FROM tracks WHERE id = ?", [old.id]).fetchone()
-            merged = json.loads(given) | dict(tags or {})
-            file = old.spatial if spatial is None else spatial and Path(spatial).resolve()
-            values = (
-                json.dumps(merged),
-                json.dumps(old.info if info is None else info),
-                os.fsencode(file) if file else None,
-            )
-            db.execute(
-                "UPDATE tracks SET tags = ?, info = ?, spatial = ? WHERE id = ?", [*values, old.id]
-            )
-            return self._find(db, old.id)
+            return self._describe(db, self._find(db, track), tags, info, spatial)
+
+    def _describe(
+        self,
+        db: sqlite3.Connection,
+        old: Track,
+        tags: Mapping[str, str] | None,
+        info: str | None,
+        spatial: StrPath | None,
+    ) -> Track:
+        [old_tags] = db.execute("SELECT tags FROM tracks WHERE id = ?", [old.id]).fetchone()
+        spatial_file = old.spatial
+        if spatial is not None:
+            spatial_file = Path(spatial).resolve() if spatial else None
+        values = (
+            json.dumps(json.loads(old_tags) | dict(tags or {})),
+            json.dumps(old.info if info is None else info),
+            os.fsencode(spatial_file) if spatial_file else None,
+            old.id,
+        )
+        db.execute("UPDATE tracks SET tags = ?, info = ?, spatial = ? WHERE id = ?", values)
+        return self._find(db, old.id)
 
     def remove(self, track: int | StrPath) -> Track:
         """Take a track out of the library. Its file is left alone."""
         with database.transaction(self.path, write=True) as db:
-            delete(db, (found := self._find(db, track)).id)
+            found = self._find(db, track)
+            delete(db, found.id)
             return found
 
     def match(self, fingerprint: Fingerprint, hint: Hint | None = None) -> Match | None:
@@ -148,15 +164,9 @@ class Library:
         if fingerprint.front_end != self.front_end:
             raise TdenetError(f"the library needs a fingerprint by the {self.front_end} front end")
         with database.transaction(self.path) as db:
-            least = threshold(db.execute("SELECT total(frames) FROM tracks").fetchone()[0])
-            row = (
-                hint
-                and db.execute("SELECT start FROM tracks WHERE id = ?", [hint.track]).fetchone()
-            )
-            expected = (
-                PHASES * row[0] + round(hint.offset / _HALF_FRAME_S) if hint and row else None
-            )
-            if (found := best_place(db, fingerprint, least, expected)) is None:
+            [frames] = db.execute("SELECT total(frames) FROM tracks").fetchone()
+            found = best_place(db, fingerprint, threshold(frames), _expected_position(db, hint))
+            if found is None:
                 return None
             query = "SELECT id, start FROM tracks WHERE start <= ? ORDER BY start DESC LIMIT 1"
             number, start = db.execute(query, [(found.place + found.first) // PHASES]).fetchone()
@@ -171,7 +181,16 @@ class Library:
         )
 
 
+def _expected_position(db: sqlite3.Connection, hint: Hint | None) -> int | None:
+    """Where `hint` puts a query on the library's time line, in half frames."""
+    if hint is None:
+        return None
+    row = db.execute("SELECT start FROM tracks WHERE id = ?", [hint.track]).fetchone()
+    return None if row is None else PHASES * row[0] + round(hint.offset / _HALF_FRAME_S)
+
+
 def _digest(path: Path | None) -> bytes | None:
+    """The SHA-256 of a file's bytes, or None if it cannot be read."""
     with suppress(OSError), (path or Path()).open("rb") as content:
         return hashlib.file_digest(content, "sha256").digest()
     return None

@@ -152,7 +152,7 @@ def group_recordings(paths: Sequence[_Path], raw: str | None = None) -> list[lis
     if raw is not None:
         return [list(paths)] if RawFormat.parse(raw).channels == 1 else separate
     pipes = [path for path in paths if path == "-" or Path(path).is_fifo()]
-    counts = [count for path in paths if path not in pipes and (count := _count_channels(path))]
+    counts = [count for path in paths if path not in pipes and (count := count_channels(path))]
     are_mono = set(counts) == {1} and len(counts) + len(pipes) > 1
     return [list(paths)] if are_mono else separate
 
@@ -207,7 +207,8 @@ def _is_path(item: object) -> bool:
     return isinstance(item, str | os.PathLike)
 
 
-def _count_channels(path: StrPath) -> int | None:
+def count_channels(path: StrPath) -> int | None:
+    """Of a file, from its header. None if it cannot be read."""
     try:
         with AudioReader(path) as reader:
             return reader.channels

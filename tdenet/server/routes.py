@@ -12,7 +12,7 @@ from starlette.requests import ClientDisconnect
 from torch import Tensor
 
 from tdenet import __version__
-from tdenet.errors import AudioError, TdenetError
+from tdenet.errors import AudioError, LibraryError, TdenetError
 from tdenet.fingerprint.identify import scan_blocks
 from tdenet.fingerprint.library import Library
 from tdenet.fingerprint.peaks import RATE
@@ -20,13 +20,18 @@ from tdenet.fingerprint.query import Fingerprint
 from tdenet.fingerprint.records import Hint, Track
 from tdenet.pipeline.recording import Recording, open_recording
 
-MAX_UPLOAD_BYTES, MAX_CLIP_SECONDS = 16 << 20, 60
+# These bound the memory and the time that one client can take. Higher limits admit longer clips.
+MAX_UPLOAD_BYTES = 16 << 20  # A minute of CD audio as WAV is 10.6 MB.
+MAX_CLIP_SECONDS = 60
 _MAX_SAMPLES_A_SECOND = 8 * 192_000
-_UPLOAD_S = 60
+_UPLOAD_TIMEOUT_S = 60
+# Codecs pad a clip to whole frames, so one that was cut at the limit decodes a little longer.
+_CODEC_PADDING_S = 0.5
+# Matches that run at once. More use more cores, and each holds a decoded clip.
 _WORKERS = 4
 
 
-class _Json(JSONResponse):
+class _AsciiJsonResponse(JSONResponse):
     def render(self, content: Any) -> bytes:
         return json.dumps(content).encode()  # Escaped, since a file's name may be no valid text.
 
@@ -39,18 +44,21 @@ def make_app(library: Library) -> FastAPI:
         version=__version__,
         docs_url=None,
         redoc_url=None,
-        default_response_class=_Json,
+        default_response_class=_AsciiJsonResponse,
     )
     workers = anyio.CapacityLimiter(_WORKERS)
 
+    @app.exception_handler(LibraryError)
+    def report_outage(_: Request, __: LibraryError) -> JSONResponse:
+        # The error's own message would tell the client where the file is.
+        return JSONResponse({"detail": "the library cannot be read"}, 503)
+
     @app.exception_handler(TdenetError)
     def refuse(_: Request, error: TdenetError) -> JSONResponse:
-        if str(error).startswith(str(library.path)):
-            return JSONResponse({"detail": "the library cannot be read"}, 503)
         return JSONResponse({"detail": str(error)}, 400)
 
     @app.exception_handler(ClientDisconnect)
-    def forget(_: Request, __: ClientDisconnect) -> JSONResponse:
+    def report_cut_upload(_: Request, __: ClientDisconnect) -> JSONResponse:
         return JSONResponse({"detail": "the upload was cut short"}, 400)
 
     @app.get("/library")
@@ -69,7 +77,8 @@ def make_app(library: Library) -> FastAPI:
         offset_s: Annotated[float, Query(ge=-1e6, le=1e9)] = 0,
     ) -> dict[str, Any]:
         """Identify the fingerprint in the body. `track` and `offset_s` say what is expected."""
-        content, hint = await _body(request), None if track is None else Hint(track, offset_s)
+        content = await _read_body(request)
+        hint = None if track is None else Hint(track, offset_s)
         found = await anyio.to_thread.run_sync(
             lambda: library.match(Fingerprint.from_bytes(content), hint), limiter=workers
         )
@@ -79,7 +88,7 @@ def make_app(library: Library) -> FastAPI:
     async def identify(request: Request) -> dict[str, Any]:
         """Identify the audio or video file that is the body."""
         return await anyio.to_thread.run_sync(
-            _identify, library, await _body(request), limiter=workers
+            _identify, library, await _read_body(request), limiter=workers
         )
 
     @app.get("/tracks")
@@ -88,57 +97,59 @@ def make_app(library: Library) -> FastAPI:
 
     @app.get("/tracks/{number}")
     def information(number: int) -> dict[str, Any]:
-        return _find(library, number).to_dict()
+        return _find_track(library, number).to_dict()
 
     @app.get("/tracks/{number}/spatial")
     @app.head("/tracks/{number}/spatial", include_in_schema=False)
     def spatial(number: int) -> FileResponse:
         """The track's spatial file, whole or in ranges."""
-        if (path := _find(library, number).spatial) is None or not path.is_file():
+        path = _find_track(library, number).spatial
+        if path is None or not path.is_file():
             raise HTTPException(404, "this track has no spatial file")
         return FileResponse(path, media_type="audio/matroska")
 
     return app
 
 
-def _find(library: Library, number: int) -> Track:
+def _find_track(library: Library, number: int) -> Track:
     try:
         return library.find(number)
+    except LibraryError:
+        raise
     except TdenetError as error:
-        if str(error).startswith(str(library.path)):
-            raise
         raise HTTPException(404, "no such track") from error
 
 
-async def _body(request: Request) -> bytes:
+async def _read_body(request: Request) -> bytes:
     too_large = HTTPException(413, f"an upload may have {MAX_UPLOAD_BYTES >> 20} MB")
     if int(request.headers.get("content-length", 0)) > MAX_UPLOAD_BYTES:
         raise too_large
     if request.headers.get("content-type", "").startswith("multipart/"):
         raise HTTPException(415, "send the file itself as the body, as curl --data-binary does")
     content = bytearray()
-    with anyio.move_on_after(_UPLOAD_S):
+    with anyio.move_on_after(_UPLOAD_TIMEOUT_S):
         async for part in request.stream():
             content += part
             if len(content) > MAX_UPLOAD_BYTES:
                 raise too_large
         return bytes(content)
-    raise HTTPException(408, f"an upload may take {_UPLOAD_S} s")
+    raise HTTPException(408, f"an upload may take {_UPLOAD_TIMEOUT_S} s")
 
 
 def _identify(library: Library, content: bytes) -> dict[str, Any]:
     with open_recording(io.BytesIO(content)) as recording:
         if recording.rate * recording.channels > _MAX_SAMPLES_A_SECOND:
             raise AudioError("a clip may have as many samples as 8 channels at 192 kHz")
-        plays = scan_blocks(library, _limited(recording))
+        plays = scan_blocks(library, _blocks_within_limit(recording))
     best = max(plays, key=lambda play: play.score, default=None)
     return {"match": best and best.to_dict(), "plays": [play.to_dict() for play in plays]}
 
 
-def _limited(recording: Recording) -> Iterator[Tensor]:
+def _blocks_within_limit(recording: Recording) -> Iterator[Tensor]:
     """A header may lie, so the length is counted as it is decoded."""
     samples = 0
     for block in recording.mono(RATE):
-        if (samples := samples + block.shape[-1]) > (MAX_CLIP_SECONDS + 0.5) * RATE:
+        samples += block.shape[-1]
+        if samples > (MAX_CLIP_SECONDS + _CODEC_PADDING_S) * RATE:
             raise HTTPException(413, f"a clip may last {MAX_CLIP_SECONDS} s")
         yield block

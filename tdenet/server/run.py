@@ -10,6 +10,7 @@ from tdenet.io.atomic import StrPath
 
 log = logging.getLogger(__name__)
 
+# Each may hold an upload of 16 MB, so this keeps them within 1 GB. Later clients get a 503.
 _MAX_CONNECTIONS = 64
 
 
@@ -22,20 +23,16 @@ def serve(library: StrPath, *, host: str = "127.0.0.1", port: int = 8000) -> Non
     from tdenet.server.routes import make_app
 
     app = make_app(Library(library))
-    if host in LOOPBACK[:2]:  # Or a web page could reach it under a name of its own.
+    if host in ("127.0.0.1", "localhost"):  # Or a web page could reach it by DNS rebinding.
         app.add_middleware(TrustedHostMiddleware, allowed_hosts=LOOPBACK)
+    is_ipv6 = ":" in host
     try:
-        listener = socket.create_server(
-            (host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET
-        )
+        family = socket.AF_INET6 if is_ipv6 else socket.AF_INET
+        listener = socket.create_server((host, port), family=family)
     except (OSError, OverflowError) as error:
         raise TdenetError(f"cannot listen on {host}, port {port} ({error})") from error
     with listener:
-        log.info(
-            "serving %s at http://%s:%d",
-            library,
-            f"[{host}]" if ":" in host else host,
-            listener.getsockname()[1],
-        )
+        url_host = f"[{host}]" if is_ipv6 else host
+        log.info("serving %s at http://%s:%d", library, url_host, listener.getsockname()[1])
         config = uvicorn.Config(app, log_level="warning", limit_concurrency=_MAX_CONNECTIONS)
         uvicorn.Server(config).run([listener])
