@@ -38,6 +38,7 @@ def evaluate(
         list[float] | None, typer.Option(help="A second source's relative RMS.  [default: 0]")
     ] = None,
     spacing_m: options.SpacingM = None,
+    speed_m_s: options.SpeedMS = None,
     max_delay_ms: options.MaxDelayMs = 1.5,
     decode: options.DecodeName = None,
     device: options.Device = "cpu",
@@ -56,6 +57,7 @@ def evaluate(
 
     printer = Printer(as_json, as_csv)
     options.check_device(device)
+    options.check_speed_has_spacing(speed_m_s, spacing_m)
     settings = options.only_given(methods=method)
     settings |= {"max_delay": max_delay_ms / 1000, "device": device}
     scene = options.only_given(
@@ -77,6 +79,6 @@ def evaluate(
     elif scene:
         raise TdenetError("labelled recordings are scored as they are, with no conditions", data)
     else:
-        scores = tdenet.evaluate_labels(data, spacing=spacing_m, **settings)
+        scores = tdenet.evaluate_labels(data, spacing=spacing_m, speed=speed_m_s, **settings)
 
     printer.scores(scores)

@@ -119,6 +119,11 @@ def sound_speed(context: typer.Context, temperature_c: float, speed_m_s: float |
     return speed_of_sound(temperature_c, speed_m_s)
 
 
+def check_speed_has_spacing(speed_m_s: float | None, spacing_m: float | None) -> None:
+    if speed_m_s is not None and spacing_m is None:
+        raise TdenetError("--speed-m-s turns delays into angles here, so it needs --spacing-m")
+
+
 def check_json_frames(json_frames: bool, window: float | None) -> None:
     if json_frames and window is None:
         raise TdenetError("--json-frames needs --window")

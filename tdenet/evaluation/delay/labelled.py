@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from scipy.stats import rankdata
 
-from tdenet.air import SPEED_OF_SOUND
+from tdenet.air import speed_of_sound
 from tdenet.errors import AudioError, TdenetError
 from tdenet.estimators.base import Estimator
 from tdenet.estimators.loading import Method
@@ -39,15 +39,19 @@ def evaluate_labels(
     methods: Sequence[Method] = DEFAULT_METHODS,
     *,
     spacing: float | None = None,
+    speed: float | None = None,
     max_delay: float = DEFAULT_MAX_DELAY,
     device: torch.device | str | None = None,
 ) -> list[LabelScore]:
     """Score `methods` on a CSV of labelled files, or on the published in-the-wild set.
 
     With the microphones' `spacing` in metres, angles give an error in degrees as well as a side.
+    `speed` is that of sound in metres a second, if the medium is not air.
     """
     if spacing is not None and not 0 < spacing < np.inf:
         raise TdenetError(f"the spacing must be above 0 m, not {spacing:g}")
+    speed = speed_of_sound(speed=speed)
+    endfire_delay = None if spacing is None else spacing / speed
     kind, clips = read_labels(Path(labels))
     estimators = load_methods(methods, device)
     steps = track(clips, "Evaluating")
@@ -56,7 +60,10 @@ def evaluate_labels(
     truth = np.array([clip.label for clip in clips])
     return [
         LabelScore(
-            name, Path(labels).name, len(clips), **_figures(kind, found, truth, files, spacing)
+            name,
+            Path(labels).name,
+            len(clips),
+            **_figures(kind, found, truth, files, endfire_delay),
         )
         for name, found in zip(estimators, delays.T, strict=True)
     ]
@@ -81,8 +88,13 @@ def _delays(clip: Clip, estimators: Sequence[Estimator], max_delay: float) -> li
 
 
 def _figures(
-    kind: Kind, delays: np.ndarray, truth: np.ndarray, files: np.ndarray, spacing: float | None
+    kind: Kind,
+    delays: np.ndarray,
+    truth: np.ndarray,
+    files: np.ndarray,
+    endfire_delay: float | None,
 ) -> dict[str, Interval]:
+    """`endfire_delay` is that of a source in line with the microphones, in seconds, if known."""
     if kind == "position":
         tracks = [_spearman(-delays[files == n], truth[files == n]) for n in np.unique(files)]
         return {"rank_correlation": interval(bootstrap_means(np.array(tracks), np.unique(files)))}
@@ -98,8 +110,8 @@ def _figures(
         figures["mae_ms"] = bootstrap_means(np.abs(errors), files)
         figures["rmse_ms"] = bootstrap_means(errors**2, files) ** 0.5
         figures["within_share"] = bootstrap_means(is_right(errors / 1000), files)
-    if kind == "angle_deg" and spacing:
-        angles = np.degrees(np.arcsin(np.clip(delays * SPEED_OF_SOUND / spacing, -1, 1)))
+    if kind == "angle_deg" and endfire_delay:
+        angles = np.degrees(np.arcsin(np.clip(delays / endfire_delay, -1, 1)))
         figures["mae_deg"] = bootstrap_means(np.abs(angles - truth), files)
     return {name: interval(values) for name, values in figures.items()}
 

@@ -31,6 +31,7 @@ def write_report(
     *,
     limit: int | None = None,
     spacing: float | None = None,
+    speed: float | None = None,
     max_delay: float = DEFAULT_MAX_DELAY,
     device: torch.device | str | None = None,
 ) -> Path:
@@ -47,7 +48,7 @@ def write_report(
     for path in map(Path, sets):
         if is_labelled(path):
             scores = evaluate_labels(
-                path, methods, spacing=spacing, max_delay=max_delay, device=device
+                path, methods, spacing=spacing, speed=speed, max_delay=max_delay, device=device
             )
             tables.append((scores[0].describe(), scores))
             continue
