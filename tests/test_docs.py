@@ -39,10 +39,13 @@ def inputs(tmp_path_factory):
     )
     for name in ("talk.wav", "walk.wav"):
         write(root / name, pair)
+    write(root / "left.wav", pair[0])
+    write(root / "right.wav", pair[1])
     for name in ("talk.mp4", "video.mp4"):
         encode(root / name, pair, 16_000, "aac", video=True)
     for name, count in (("array.flac", 4), ("room.wav", 6), ("duet.wav", 8)):
         write(root / name, heard_at(preset(f"circle:{count}:0.05"), far_away(30)))
+    write(root / "array.raw", heard_at(preset("circle:4:0.05"), far_away(30)), subtype="PCM_16")
     np.savetxt(root / "recorders.csv", mics := preset("circle:4:1"), delimiter=",")
     for number, channel in enumerate(heard_at(mics, [0.3, 0.2, 0], 22_050), 1):
         write(root / f"r{number}.mp3", channel, 22_050)
