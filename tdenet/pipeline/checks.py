@@ -46,17 +46,13 @@ class ChannelStatus(NamedTuple):
         The method is deaf above `highest_frequency`. If it `hears_level`, it can tell apart
         channels that differ by a gain alone.
         """
-        heard, inverted = self.heard[0].tolist(), self.inverted[0].tolist()
+        heard = self.heard[0].tolist()
         if sum(heard) < 2:
             return ["all channels, or all but one, are silent, so there is nothing to find"]
         warnings = []
         if self.pairs.identical[self.pairs.heard].all() and not hears_level:
             warnings.append("the channels are identical (copies of mono), so every delay is 0")
-        warnings += [
-            f"channel {number} has inverted polarity, which is allowed for"
-            for number, is_inverted in zip(numbers, inverted, strict=True)
-            if is_inverted
-        ]
+        warnings += self.polarity_warnings(numbers)
         warnings += [
             f"channel {number} is silent, and is left out"
             for number, has_sound in zip(numbers, heard, strict=True)
@@ -71,6 +67,14 @@ class ChannelStatus(NamedTuple):
                 "give its band, or use gcc-phat"
             )
         return warnings
+
+    def polarity_warnings(self, numbers: Sequence[int]) -> list[str]:
+        """Those of `warnings` that name an inverted channel."""
+        return [
+            f"channel {number} has inverted polarity, which is allowed for"
+            for number, is_inverted in zip(numbers, self.inverted[0].tolist(), strict=True)
+            if is_inverted
+        ]
 
 
 class CheckedClips(NamedTuple):
@@ -153,6 +157,12 @@ class ChannelChecker:
 def correct_polarity(clips: Tensor, inverted: Tensor) -> Tensor:
     """`(clips, channels, time)` with the sign changed where `(clips, channels)` is true."""
     return clips * (1 - 2 * inverted.to(clips.dtype))[..., None]
+
+
+def channels_cancel(audio: Tensor) -> bool:
+    """Whether the sum of `(channels, time)` has under half the power that unrelated ones give."""
+    sum_power, powers = audio.sum(0).var(correction=0), audio.var(-1, correction=0)
+    return bool(sum_power < powers.sum() / 2)
 
 
 def check_unaligned_pair(frames: Tensor, search: Search) -> tuple[bool, bool]:

@@ -20,7 +20,9 @@ from tdenet.io.decoder import no_samples, skip_samples
 from tdenet.io.geometry import Geometry
 from tdenet.io.media import UnknownFormatError
 from tdenet.io.raw import RawFormat
-from tdenet.pipeline.frames import Framer, resample_blocks
+from tdenet.pipeline.checks import ChannelChecker, channels_cancel
+from tdenet.pipeline.frames import Framer, piece_framer, resample_blocks
+from tdenet.scores import Search
 
 log = logging.getLogger(__name__)
 
@@ -90,7 +92,20 @@ class Recording:
 
     def mono(self, rate: float) -> Iterator[Tensor]:
         """Blocks `(1, time)` of the mean of the channels, at `rate`."""
-        return resample_blocks((b.mean(0, keepdim=True) for b in self.blocks), self.rate, rate)
+        return resample_blocks(self.blocks if self.channels == 1 else self._mix(), self.rate, rate)
+
+    def _mix(self) -> Iterator[Tensor]:
+        """The mean of the channels. An inverted one is put right if it would cancel the rest."""
+        search, has_warned = Search(self.rate), False
+        checker = ChannelChecker(search)
+        for piece in piece_framer(search, self.channels).cut(self.blocks):
+            if channels_cancel(piece):
+                [piece], _, status = checker.check(piece[None])
+                if status.inverted.any() and not has_warned:
+                    has_warned = True
+                    for warning in status.polarity_warnings(self.channel_numbers):
+                        log.warning("%s: %s", self.path or "the audio", warning)
+            yield piece.mean(0, keepdim=True)
 
     def read_mono(self, rate: float, seconds: float) -> Tensor:
         """`(time,)`: up to the first `seconds` of `mono`."""

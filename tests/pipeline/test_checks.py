@@ -7,7 +7,7 @@ from tdenet.data.synthetic import voice
 from tdenet.io.geometry import read_positions
 from tdenet.pipeline.checks import ChannelChecker
 from tdenet.scores import Search
-from tests.signals import far_away, heard_at, tune
+from tests.signals import far_away, heard_at, tune, write
 
 RATE = 16_000
 RING = read_positions("circle:5:0.1")
@@ -67,10 +67,18 @@ def test_devices_name_an_inverted_a_silent_and_a_copied_recording():
     recordings = [sound, -sound[4000:], sound[1000:], np.zeros_like(sound)]
     result = tdenet.locate_devices(recordings, RATE)
     assert result.offsets[:3] == pytest.approx([0, 0.25, 0.0625], abs=1e-4)
-    assert result.warnings[:2] == (
+    assert (result.warnings[0], result.warnings[-1]) == (
         "device 3 is silent, and shares no sound with the rest",
         "device 1 has inverted polarity, which is allowed for",
     )
     assert (
         "device 0 and device 1 are identical" in tdenet.locate_devices([sound] * 2, RATE).warnings
     )
+
+
+def test_an_inverted_channel_does_not_cancel_a_track(tmp_path, caplog):
+    library, sound = tdenet.Library(tmp_path / "a.db", create=True), tune(5, 0)
+    library.add(write(tmp_path / "a.wav", sound))
+    match = tdenet.identify(library, sound[RATE:] * gains(1, -1), RATE)
+    assert match.offset == pytest.approx(1, abs=0.02)
+    assert "channel 1 has inverted polarity" in caplog.text

@@ -137,7 +137,7 @@ def locate_devices(
         for row, name in enumerate(names)
         if row not in clocks
     ]
-    warnings += [*_channel_warnings(pairs, linked_names), *layout_warnings]
+    warnings += [*layout_warnings, *_channel_warnings(pairs, linked_names)]
     return DevicesResult(
         tuple(names), positions, offsets, drifts, sources, layout.uncertainty, tuple(warnings), raw
     )

@@ -91,7 +91,7 @@ def estimate_direction(
         elif hrtf is not None:
             recording = recording.pick(channels, 2, "a head has 2 ears")
             localizer = _hrtf_localizer(
-                hrtf if isinstance(hrtf, HrtfSet) else _hrtf_set(hrtf, _file_version(hrtf)),
+                hrtf if isinstance(hrtf, HrtfSet) else _hrtf_set(str(hrtf), _file_version(hrtf)),
                 recording.rate,
                 device or (audio.device if isinstance(audio, torch.Tensor) else "cpu"),
                 cost=str(method or "normalised"),
@@ -135,7 +135,7 @@ def _hrtf_localizer(
 
 
 @functools.lru_cache(maxsize=1)
-def _hrtf_set(hrtf: StrPath, _version: object) -> HrtfSet:
+def _hrtf_set(hrtf: str, _version: object) -> HrtfSet:
     return HrtfSet(hrtf)
 
 
