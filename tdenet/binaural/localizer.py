@@ -153,7 +153,7 @@ class HrtfLocalizer(nn.Module):
         cross = torch.cat([real * cosines - imag * sines, imag * cosines + real * sines], dim=-1)
         return powers @ self.table[: 2 * bins] + cross @ self.table[2 * bins :]
 
-    def conclude(self, evidence: Evidence, heard: Tensor, sources: int) -> Directions:
+    def find_directions(self, evidence: Evidence, heard: Tensor, sources: int) -> Directions:
         sums, squares, power, noise, frames = evidence
         costs = self._shifted_costs(sums).clamp(min=0)
         least, mean = costs.amin((1, 2), keepdim=True), costs.mean((1, 2), keepdim=True)
@@ -183,7 +183,7 @@ class HrtfLocalizer(nn.Module):
 
     def forward(self, audio: Tensor, sources: int = 1) -> Directions:
         """The directions in each of `(batch, 2, time)`, the left ear first."""
-        return self.conclude(self.gather(audio), audio.any(-1), sources)
+        return self.find_directions(self.gather(audio), audio.any(-1), sources)
 
 
 def _noise_power(power: Tensor) -> Tensor:

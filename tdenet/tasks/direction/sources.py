@@ -46,14 +46,14 @@ class ArrayLocalizer(nn.Module):
         """Sum up `(batch, microphones, time)`."""
         return self.scorer.gather(audio)
 
-    def conclude(self, evidence: Evidence, heard: Tensor, sources: int) -> Directions:
+    def find_directions(self, evidence: Evidence, heard: Tensor, sources: int) -> Directions:
         """`heard` `(batch, microphones)` says which of them held sound."""
         directions: Directions = self.head(self.scorer.score(evidence, heard), sources)
         return directions
 
     def forward(self, audio: Tensor, sources: int = 1) -> Directions:
         """The directions in each of `(batch, microphones, time)`."""
-        return self.conclude(self.gather(audio), audio.any(-1), sources)
+        return self.find_directions(self.gather(audio), audio.any(-1), sources)
 
 
 class SourceFinder(Scorer):
@@ -100,14 +100,15 @@ class SourceFinder(Scorer):
         histogram = DirectionHistogram(self.localizer.grid)
         for batch in frames.split(self.batch_size(len(clip), length)):
             heard = is_heard(normalize(batch))
-            directions = self.localizer.conclude(self.localizer.gather(batch), heard, self._sources)
+            evidence = self.localizer.gather(batch)
+            directions = self.localizer.find_directions(evidence, heard, self._sources)
             histogram.add(directions, (heard.sum(-1) > 1).float())
         return histogram.evidence
 
     def _find(self, observed: Observation) -> Directions:
         """The directions `(clips, sources, ...)`."""
         if self._sources == 1:
-            return self.localizer.conclude(observed.evidence, observed.status.heard, 1)
+            return self.localizer.find_directions(observed.evidence, observed.status.heard, 1)
         peaks = [
             DirectionHistogram(self.localizer.grid, votes).peaks(self._sources)
             for votes in zip(*observed.evidence, strict=True)
