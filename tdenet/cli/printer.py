@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import itertools
 import json
+import logging
 import sys
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -63,6 +64,15 @@ def file_column(inputs: Iterable[Input]) -> Column:
     return text_column("file", (given.name for given in inputs))
 
 
+class _LoggedWarnings(logging.Handler):
+    def __init__(self) -> None:
+        super().__init__(logging.WARNING)
+        self.messages: list[str] = []
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self.messages.append(record.getMessage())
+
+
 class Printer:
     """Prints a command's results in the format that its flags chose, each as soon as it is known.
 
@@ -77,6 +87,7 @@ class Printer:
         self.as_json, self.as_csv, self.json_frames = as_json, as_csv, json_frames
         self.exit_status = 0
         """1 once an input has failed."""
+        self._logged = _LoggedWarnings()
         self.begin_table([])
 
     def begin_table(self, columns: Iterable[Column]) -> None:
@@ -88,6 +99,8 @@ class Printer:
         """Print the result for the input `name`, and the record's warnings."""
         for warning in record.get("warnings", ()):
             report("warning", f"{name}: {warning}" if name else warning)
+        if self._logged.messages:  # These are on standard error already.
+            record = {**record, "warnings": [*record.get("warnings", ()), *self._logged.messages]}
         if self.as_json:
             _print_json(record)
         self.rows(rows)
@@ -127,7 +140,13 @@ class Printer:
 
     @contextmanager
     def reporting_failure(self, given: Input, *, is_fatal: bool = False) -> Iterator[None]:
-        """Report an error in the block as that of `given`. Unless it is fatal, carry on."""
+        """Report an error in the block as that of `given`. Unless it is fatal, carry on.
+
+        Warnings that the block logs go into the JSON of the next result.
+        """
+        logger = logging.getLogger("tdenet")
+        self._logged.messages.clear()
+        logger.addHandler(self._logged)
         try:
             yield
         except TdenetError as error:
@@ -138,6 +157,8 @@ class Printer:
                 raise
             report("error", f"{file}: {cause}")
             self.exit_status = 1
+        finally:
+            logger.removeHandler(self._logged)
 
     def _print_header(self, first_rows: Sequence[Row]) -> None:
         self._needs_header = False

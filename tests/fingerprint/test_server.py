@@ -98,3 +98,13 @@ def test_an_upload_cannot_name_other_files(address, music):
     ):
         status, answer = ask(address, "/identify", text.encode())
         assert (status, b"not a known audio" in answer) == (400, True)
+
+
+def test_a_missing_library_is_an_outage_and_a_missing_track_is_not(address, folder):
+    assert ask(address, "/tracks/999")[0] == 404
+    hidden = (folder / "own.db").rename(folder / "hidden.db")
+    try:
+        answers = [ask(address, route) for route in ("/tracks", "/tracks/1")]
+    finally:
+        hidden.rename(folder / "own.db")
+    assert answers == [(503, b'{"detail":"the library cannot be read"}')] * 2
