@@ -23,6 +23,8 @@ MAX_CACHED_BYTES = 512 << 20
 # Long enough that few excerpts are lost at the edges, and short enough to decode without a stall.
 _PIECE_S = 30
 _FULL_SCALE = 32767
+# The ratio of side to mid. Wide stereo has up to about 1, and an inverted channel far more.
+_ANTIPHASE = 3
 # A corpus that is 90 % silence fails so many draws in a row once in 40,000 excerpts.
 _TRIES = 100
 
@@ -128,11 +130,20 @@ class Corpus:
             self._reported[row] = True
             return None
         samples = _live_channels(samples) if len(samples) > 2 else samples
-        if self._downmix:
-            samples = samples[:2].mean(0, keepdims=True)  # More would be a comb filter.
+        samples = _mono(samples) if self._downmix else samples
         samples = resample(torch.from_numpy(samples), reader.rate, self.rate).numpy()
         peak = max(float(np.abs(samples).max()), 1e-30)
         return _Piece(np.rint(samples / peak * _FULL_SCALE).astype(np.int16), peak)
+
+
+def _mono(samples: Samples) -> Samples:
+    """The mean of the first two channels, or half their difference if they are in antiphase.
+
+    The mean of more would be a comb filter.
+    """
+    first, second = samples[0], samples[min(len(samples) - 1, 1)]
+    mid, side = (first + second) / 2, (first - second) / 2
+    return (side if side.std() > _ANTIPHASE * mid.std() else mid)[None]
 
 
 def _live_channels(samples: Samples) -> Samples:

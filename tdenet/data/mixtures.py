@@ -46,7 +46,8 @@ class Mixtures(Batches):
         gains = torch.from_numpy(levels).float().view(-1, 1, 1)
         if people.keep_level:  # The second voice's level is relative to the first's.
             first, second = voices.square().mean((-2, -1), keepdim=True).sqrt().unbind(1)
-            mixture = (noisy[:, 0] + gains * first / second * noisy[:, 1]).clamp(-1, 1)
+            gains = (gains * first / second).where(second > 0, 0)
+            mixture = (noisy[:, 0] + gains * noisy[:, 1]).clamp(-1, 1)
         else:
             mixture = noisy[:, 0] + gains * noisy[:, 1]
         if len(people) > 2:

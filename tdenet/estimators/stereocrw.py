@@ -39,7 +39,7 @@ class StereoCRW(LearnedEstimator, kind="stereocrw"):
         of ±0.05 samples."""
         prefer_loudest: bool = False
         """Of two clear matches, choose the louder source. Embeddings favour onsets, and so the
-        source that has more of them. This is outside equation 1, and no part of training."""
+        source that has more of them. This is outside equation 1, and off in training mode."""
 
     reference_length = 1152
     """The samples of a clip whose similarities the temperature alone turns into probabilities."""

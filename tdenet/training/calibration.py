@@ -20,7 +20,7 @@ from tdenet.data.corpora import Corpora, Folders, open_corpora, open_people
 from tdenet.data.mixtures import Mixtures
 from tdenet.data.people import PeopleSettings
 from tdenet.data.ranges import log_uniform
-from tdenet.data.rooms import RoomSettings
+from tdenet.data.rooms import RoomSettings, room_bank
 from tdenet.data.voices import WithVoices, has_stereo_files
 from tdenet.errors import TdenetError
 from tdenet.estimators import AudioVisual, Estimator, load_estimator, save_estimator
@@ -117,11 +117,11 @@ def fit_calibration(
     Stereo is mixed down, and takes turns with synthetic voices. No batch is begun once the
     estimator has run for `max_seconds`.
     """
-    trials = (
-        _mixtures(estimator, corpora, batches)
-        if estimator.needs_face
-        else _scenes(estimator, corpora, rooms, batches)
-    )
+    if estimator.needs_face:
+        trials = _mixtures(estimator, corpora, batches)
+    else:
+        room_bank(rooms, corpora.main.rate)  # Now, or it would spoil the estimate of the time left.
+        trials = _scenes(estimator, corpora, rooms, batches)
     outcomes: list[tuple[Tensor, Tensor]] = []
     seconds = 0.0
     for trial in track(trials, "Calibrating", batches):

@@ -102,6 +102,14 @@ class ShowProgress(pl.Callback):
         status = f"step {trainer.global_step:,}, loss {statistics.fmean(self._losses):.3f}"
         self._meter.update(f"{status}, lr {lr:.1e}, {speed:.3g} steps/s", module.progress())
 
+    def on_validation_start(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
+        self._validation = ProgressMeter("Validating")  # Lines in a log only; it has no bar.
+
+    def on_validation_batch_end(
+        self, trainer: pl.Trainer, module: Any, outputs: Any, batch: Any, number: int, _: int = 0
+    ) -> None:
+        self._validation.update(f"{number + 1:,} batches")
+
     def on_train_end(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
         self.on_exception()
 

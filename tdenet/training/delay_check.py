@@ -39,9 +39,12 @@ _SEED = 3
 _CLIPS_A_BATCH = 24
 
 # Adapting to one real room may cost this share of the error in simulated rooms, and is still kept.
-_ALLOWED_COST = 0.03
+ALLOWED_COST = 0.03
 # A model that costs just that much is refused at one validation in forty.
 _CERTAINTY = 0.975
+# The test alone lets a model pass that is 10 % worse on a thousand clips. So with this many clips,
+# chance excuses at most 2 % more. On fewer, the mean is too noisy to be taken at its word.
+_MANY_CLIPS, _MAX_CHANCE = 480, 0.02
 
 
 class DelayCheck:
@@ -117,11 +120,16 @@ def _first_clips(batch: Batch, count: int) -> Batch:
 def is_clearly_worse(errors: Tensor, reference: Tensor) -> bool:
     """Whether a paired t-test finds the mean of `errors` over 3 % above that of `reference`.
 
+    With many clips, a mean that is over 5 % above is worse whatever the test says.
+
     Both are `DelayCheck.errors`. If one has more rows, those that they share are compared.
     """
     rows = min(len(errors), len(reference))
-    excess = (errors[:rows] - (1 + _ALLOWED_COST) * reference[:rows]).flatten()
+    excess = (errors[:rows] - (1 + ALLOWED_COST) * reference[:rows]).flatten()
     if len(excess) < 2:
         return False
     standard_error = float(excess.std()) / len(excess) ** 0.5
-    return bool(float(excess.mean()) > stats.t.ppf(_CERTAINTY, len(excess) - 1) * standard_error)
+    chance = stats.t.ppf(_CERTAINTY, len(excess) - 1) * standard_error
+    if len(excess) >= _MANY_CLIPS:
+        chance = min(chance, _MAX_CHANCE * float(reference[:rows].mean()))
+    return bool(float(excess.mean()) > chance)

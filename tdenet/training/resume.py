@@ -13,6 +13,13 @@ from tdenet.training.recipe import Recipe, override_recipe
 
 log = logging.getLogger(__name__)
 
+# The `_family` in the first release of the recipes that have changed it, or did not exist.
+_FIRST_FAMILIES = {
+    "stereocrw-music": (None, "stereocrw", "spectral", "paper-walk", "copies"),
+    "paper-pgcc": (None, "pgcc", None, "regression", "rooms"),
+    "stereocrw-resnet": None,
+}
+
 
 class EarlierRun:
     """What `out` holds of a run. `checkpoint` is None if there is none."""
@@ -35,9 +42,10 @@ class EarlierRun:
         self._steps, self._seconds = stored["global_step"], stored["tdenet_seconds"]
         self._waited = max(state.get("wait_count", 0) for state in stored["callbacks"].values())
 
-    def in_place_of(self, shipped: Recipe, overrides: Iterable[str]) -> Recipe:
+    def in_place_of(self, name: str, shipped: Recipe, overrides: Iterable[str]) -> Recipe:
         """The run's own recipe, if the same command began it when `shipped` was different."""
-        if not self.keeps_own_recipe or _family(shipped) != _family(self._recipe):
+        family = _FIRST_FAMILIES.get(name, _family(shipped))
+        if not self.keeps_own_recipe or family != _family(self._recipe):
             return shipped
         own = override_recipe(self._recipe.model_dump(), overrides)
         if _identity(own) == _identity(self._recipe) != _identity(shipped):
@@ -81,4 +89,5 @@ def _family(recipe: Recipe) -> tuple[Any, ...]:
     """What tells shipped recipes apart in any release, since a checkpoint holds no name."""
     encoder = recipe.model.get("encoder", {})
     encoder_kind = encoder.get("kind") if isinstance(encoder, dict) else None
-    return recipe.init, recipe.model.get("kind"), encoder_kind, recipe.loss.get("kind")
+    kinds = recipe.model.get("kind"), encoder_kind, recipe.loss.get("kind")
+    return recipe.init, *kinds, recipe.data.pairs

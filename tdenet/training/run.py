@@ -43,9 +43,9 @@ _CHECK_BATCHES_A_MINUTE = 60
 # Calibration is cut short after this share of the training time, or these seconds if that is more.
 # The small networks finish well within it; ResNet-9 on a CPU would take a day.
 _CALIBRATION_SHARE, _MIN_CALIBRATION_S = 0.25, 300
-# How a network is fed and read out. The paper's recipes had other values in the first release, and
-# its first-stage models must still start a second stage.
-_KEPT_BY_WEIGHTS = ("hears_level", "oversample", "crop")
+# How a network is fed and read out. The recipes had other values in the first release, and its
+# models must still serve as their `init`.
+_KEPT_BY_WEIGHTS = ("hears_level", "oversample", "crop", "prefer_loudest")
 
 
 def train(
@@ -79,7 +79,7 @@ def train(
         check_output(out / MODEL_NAME, [method_path(settings.init)])
     earlier = EarlierRun(out)
     if recipe in ("default", *recipes()):
-        settings = earlier.in_place_of(settings, overrides)
+        settings = earlier.in_place_of(str(recipe), settings, overrides)
     settings = _affordable(settings)
     earlier.check_recipe(settings)
     torch.manual_seed(settings.seed)
@@ -137,8 +137,13 @@ def _set_up(
     earlier.check_audio(_fingerprints(training))
     prepare_once(numbered_batches(recipe.data, training, recipe.seed), recipe.data.rooms)
     if epochs := recipe.trainer.epochs:
-        steps = {"max_steps": steps_for_epochs(recipe, training, epochs)}
-        limits = recipe.trainer.model_copy(update=steps)
+        steps = steps_for_epochs(recipe, training, epochs)
+        plan = f"{epochs:g} epochs of {len(training.main.manifest):,} files are {steps:,} steps"
+        if steps < recipe.trainer.validate_every:
+            log.warning("%s; for a corpus of few, long files, give trainer.max_steps", plan)
+        else:
+            log.info("%s", plan)
+        limits = recipe.trainer.model_copy(update={"max_steps": steps})
         recipe = module.recipe = recipe.model_copy(update={"trainer": limits})
     estimator.provenance = _provenance(recipe, estimator, training)
     return AudioData(recipe, training, validation)

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from tdenet.estimators import Estimator, load_estimator, save_estimator
 from tdenet.training.calibration import reset_calibration
-from tdenet.training.delay_check import BASELINES, DelayCheck, is_clearly_worse
+from tdenet.training.delay_check import ALLOWED_COST, BASELINES, DelayCheck, is_clearly_worse
 from tdenet.training.module import DelayModule, diverged
 
 log = logging.getLogger(__name__)
@@ -119,7 +119,7 @@ class KeepBest(pl.Callback):
 
 
 def warn_of_poor_result(provenance: dict[str, Any]) -> None:
-    """Say if the kept model is the start, was chosen with true delays, or is behind GCC-PHAT."""
+    """Say if the kept model is the start, was chosen with true delays, or is behind a baseline."""
     if provenance.get("steps") == 0:
         log.warning("the run never improved on its start, so the model has its starting weights")
     if provenance.get(_OVERRULED):
@@ -129,6 +129,13 @@ def warn_of_poor_result(provenance: dict[str, Any]) -> None:
             provenance["steps"],
         )
     errors = provenance.get("delay_mae_ms", {})
+    if errors and errors["model"] > (1 + ALLOWED_COST) * errors["start"]:
+        log.warning(
+            "the delay error is %.3f ms, and the start had %.3f ms; on %d clips that may be chance",
+            errors["model"],
+            errors["start"],
+            provenance["delay_check_clips"],
+        )
     for name in BASELINES:
         if errors and errors["model"] > errors[name]:
             log.warning(

@@ -79,6 +79,7 @@ def test_only_a_clear_loss_of_accuracy_counts_as_worse():
     start = torch.empty(40, 2, 12).exponential_()
     assert not is_clearly_worse(1.025 * start, start)
     assert is_clearly_worse(1.1 * start[:30], start)
+    assert is_clearly_worse(1.06 * start.flip(-1), start)
     assert not is_clearly_worse(1.1 * start[:1].flip(-1), start)
 
 

@@ -9,7 +9,8 @@ from tdenet import TdenetError, load_estimator, train
 from tdenet.estimators.loading import read_checkpoint
 from tdenet.training.losses import MomentWalk
 from tdenet.training.module import DelayModule
-from tdenet.training.recipe import recipes
+from tdenet.training.recipe import load_recipe, recipes
+from tdenet.training.resume import EarlierRun
 from tests.signals import delayed_pair, write
 
 
@@ -173,3 +174,16 @@ def test_a_run_of_the_first_release_goes_on_with_its_own_recipe(voices, tmp_path
         with pytest.raises(TdenetError, match=r"different .* giving .*recipe\.yaml as the recipe"):
             train(recipe, voices, tmp_path, overrides=overrides)
     train(tmp_path / "logs/recipe.yaml", voices, tmp_path)
+
+
+@pytest.mark.parametrize(("loss", "goes_on"), [("paper-walk", True), ("moment-walk", False)])
+def test_a_first_release_run_is_known_by_what_its_recipe_was_then(loss, goes_on, tmp_path):
+    stored = read_checkpoint(Path(__file__).parents[1] / "formats/checkpoint-v1.ckpt")
+    stored["tdenet_recipe"] |= {
+        "model": {"kind": "stereocrw", "encoder": {"kind": "spectral"}},
+        "loss": {"kind": loss},
+        "data": {"pairs": "copies" if goes_on else "rooms"},
+    }
+    torch.save(stored, tmp_path / "last.ckpt")
+    shipped = load_recipe("stereocrw-music")
+    assert (EarlierRun(tmp_path).in_place_of("stereocrw-music", shipped, []) != shipped) == goes_on

@@ -5,8 +5,11 @@ import pytest
 import torch
 
 from tdenet import convert_model, load_estimator, train
-from tdenet.data.batches import Batches
-from tdenet.data.corpora import open_corpora
+from tdenet.data.batches import Batches, BatchSettings
+from tdenet.data.corpora import Corpora, open_corpora
+from tdenet.data.manifest import index
+from tdenet.data.mixtures import Mixtures
+from tdenet.data.people import People
 from tdenet.data.synthetic import voice
 from tdenet.ops import gcc, peak_delay
 from tdenet.training.losses import PaperWalk
@@ -77,3 +80,25 @@ def test_published_weights_fine_tune_at_the_level_of_the_files(
     assert np.median(levels) == pytest.approx(LEVEL, rel=0.5)
     before, after = (load_estimator(path) for path in (imported, tmp_path / "run" / "last.ckpt"))
     assert 0 < (after.encoder.fc.weight - before.encoder.fc.weight).abs().max() < 1e-3
+
+
+def test_stereo_in_antiphase_is_not_mixed_down_to_silence(tmp_path):
+    speech = voice(48_000, np.random.default_rng(0))
+    write(tmp_path / "a.wav", np.stack([speech, -speech]))
+    corpus = open_corpora(tmp_path, held_out=0.1, keep_level=True)[0].main.downmixed()
+    [mono] = corpus.excerpt(48_000, np.random.default_rng(0))
+    np.testing.assert_allclose(mono, speech, atol=1e-3)
+
+
+def test_a_model_from_before_prefer_loudest_still_serves_as_init(one_chair, tiny, tmp_path):
+    model = train("stereocrw", one_chair, tmp_path, overrides=[*tiny, "init=monoclr"])
+    assert load_estimator(model).config() == load_estimator("monoclr").config()
+
+
+def test_a_silent_second_voice_leaves_the_mixture_finite(one_chair, monkeypatch):
+    files = index(one_chair)
+    people = People([files, files], [torch.zeros(1, 3)] * 2)
+    people.keep_level = True
+    monkeypatch.setattr(People, "speech", lambda _, n, length, rng: n * voice(length, rng))
+    batch = Mixtures(BatchSettings(), Corpora(people), seed=0)[0]
+    assert batch.clips.isfinite().all() and batch.clips.any()
