@@ -24,7 +24,7 @@ from tests.signals import delayed_pair, far_away, heard_at, tune, write
 
 RATE = 16_000
 SMALL_RING, WIDE_RING = "circle:4:0.1", "circle:5:1"
-DECOY = tune(8, 1)
+DECOY = 0.5 * tune(8, 1) + voice(8 * RATE, np.random.default_rng(1))
 WARNINGS = {"silent": "silent", "inverted": "inverted polarity", "identical": "identical"}
 
 
