@@ -87,6 +87,6 @@ def read_mics(mics: str, inputs: Sequence[Input]) -> "Geometry":
 
 def group_inputs(files: Sequence[str], raw: str | None) -> list[Input]:
     """One input if `files` are mono, one for each microphone. Otherwise an input for each."""
-    from tdenet.pipeline.recording import group_recordings
+    from tdenet.io.grouping import group_recordings
 
     return [Input(tuple(group)) for group in group_recordings(files, raw=raw)]

@@ -101,8 +101,8 @@ def locate(
 
 def _group_inputs(files: list[str], raw: str | None) -> list[_ArrayInput]:
     """Two channels give no position, so here stereo files too are one for each microphone."""
+    from tdenet.io.grouping import count_channels
     from tdenet.io.raw import RawFormat
-    from tdenet.pipeline.recording import count_channels
 
     if raw is None:
         counts = [count_channels(file) for file in files if Path(file).is_file()]

@@ -20,6 +20,7 @@ from tdenet.pipeline.frames import Framer
 
 FrontEnd = Literal["mclt", "stft"]
 
+# Frames of 64 ms that overlap by half. Longer ones part close partials, and blur the peaks' times.
 RATE, SIZE, HOP = 16_000, 1024, 512
 FRAME_S = HOP / RATE
 PHASES = 2

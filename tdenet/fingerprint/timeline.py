@@ -12,7 +12,7 @@ from tdenet.fingerprint.peaks import BINS, FRAME_S
 _CHUNK = 128  # Frames in a row of the table: 7 bits, which with the 9 of a bin make a 16-bit peak.
 _GAP = 4 * _CHUNK  # Longer than a query, so that none can touch two tracks.
 _PEAK = np.dtype("<u2")
-_BIN_BITS = 9
+_BIN_BITS = 9  # For the 512 bins of a frame.
 
 
 def place(db: sqlite3.Connection, entry: Entry) -> tuple[int, int]:

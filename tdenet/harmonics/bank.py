@@ -13,6 +13,7 @@ from tdenet.ops.curves import sample, toeplitz
 DECIMATION = 16
 """The envelopes are sampled at 500 Hz, and frames and hops are whole numbers of their samples."""
 LAGS = FRAME // DECIMATION - 1
+"""To each side of zero: all at which two frames of an envelope overlap."""
 # Steeper filters keep near harmonics apart, and are longer, which smears them over more frames.
 _STOP_DB, _TRANSITION_HZ = 40.0, 40.0
 _POINTS_PER_HZ = 4  # Of the table of a filter's gain.

@@ -18,7 +18,7 @@ RATE = 8000
 """It holds the harmonics that are searched, and each further sample costs time."""
 FRAME, HOP = 256, 176
 """32 ms, overlapping by 10 ms, as in the paper."""
-MAX_SOURCES = 8
+MAX_SOURCES = 8  # In a frame. More would each be left too few of the harmonics that are found.
 MAX_APERTURE = 2.0
 """In metres. Across a wider array, the microphones' frames would share too little."""
 _F0_LIMITS = (60.0, 2000.0)  # From two periods in a frame, to two harmonics under half of the rate.
@@ -85,6 +85,10 @@ class PitchLocalizer(nn.Module):
     def analyse(self, audio: Tensor) -> Sources:
         """Like `forward`, for audio at 8 kHz with its margins."""
         raise NotImplementedError
+
+    def amplitude_share(self, heard: int) -> float:
+        """The share of an amplitude that `analyse` finds if only `heard` microphones hold sound."""
+        return math.sqrt(math.comb(heard, 2) / len(self.array.pairs))  # Power is a mean over pairs.
 
     def steering(self, frequencies: Tensor, vectors: Tensor) -> Tensor:
         """`(..., pairs)`: what turns the pairs' cross-spectra from `(..., 3)` back to phase 0."""

@@ -98,6 +98,9 @@ class Nls(PitchLocalizer):
         energy, amplitudes = self._fit(frames, f0, vectors)
         return Sources(f0.where(energy > 0, torch.nan), vectors, 2 * amplitudes.abs())
 
+    def amplitude_share(self, heard: int) -> float:
+        return heard / len(self.array.offsets)  # The fit is a mean over the microphones.
+
     def _angular_frequencies(self, f0: Tensor) -> Tensor:
         return 2 * math.pi * f0[..., None] * torch.arange(1, _ORDER + 1, device=f0.device)
 

@@ -27,6 +27,7 @@ from tdenet.ops.angles import angles_deg
 from tdenet.pipeline.checks import ChannelChecker
 from tdenet.pipeline.frames import Framer, piece_framer, resample_blocks
 from tdenet.pipeline.recording import Audio, files_of, open_recording
+from tdenet.pipeline.statistics import is_heard
 from tdenet.scores import Search
 from tdenet.settings import unknown
 
@@ -92,7 +93,7 @@ def track_harmonics(
                 frames.append(HarmonicFrame(time, linked))
     if not frames:
         raise recording.error("is too short: a frame needs 32 ms")
-    warnings = *localizer.array.ambiguities, *checker.status().warnings(recording.channel_numbers)
+    warnings = *localizer.array.ambiguities, *checker.status.warnings(recording.channel_numbers)
     return HarmonicsResult(_without_short_tracks(frames, linker.lengths), warnings)
 
 
@@ -116,9 +117,9 @@ def _checked(
         piece = piece.to(device)
         if offset is None:
             offset = piece.mean(-1, keepdim=True)
-        [audio], [level], status = checker.check((piece - offset)[None])
+        checked = checker.check((piece - offset)[None])
         # One channel on its own has a pitch, but any direction would fit it.
-        yield audio * status.heard[0, :, None] * (level > 0)
+        yield checked.audio[0] * is_heard(checked.audio[0])[:, None] * any(checked.levels)
 
 
 def _analyse(localizer: PitchLocalizer, blocks: Iterable[Tensor]) -> Iterator[Sources]:
@@ -130,7 +131,9 @@ def _analyse(localizer: PitchLocalizer, blocks: Iterable[Tensor]) -> Iterator[So
     margin = microphones.new_zeros(len(microphones), localizer.margin)
     for stretch in framer.cut(itertools.chain([margin], blocks, [margin])):
         if stretch.shape[-1] >= one_frame:
-            yield Sources(*(part.cpu() for part in localizer.analyse(stretch[None])))
+            f0, vectors, amplitudes = (part.cpu() for part in localizer.analyse(stretch[None]))
+            heard = max(int(is_heard(stretch).sum()), 2)
+            yield Sources(f0, vectors, amplitudes / localizer.amplitude_share(heard))
 
 
 def _link(

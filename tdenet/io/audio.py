@@ -21,7 +21,7 @@ from tdenet.io.raw import RawDecoder, RawFormat
 # Wide enough for any recorder, those for bats too. A damaged header past these limits would
 # otherwise make filters and blocks take any amount of memory.
 MIN_RATE, MAX_RATE = 1_000, 768_000
-MAX_CHANNELS = 256
+MAX_CHANNELS = 256  # Likewise, and above the largest common arrays.
 _LAYOUTS = {1: "mono", 2: "stereo"}
 _SOUNDS = "aac aif aifc aiff au caf flac m4a mka mp3 oga ogg opus sph w64 wav wma wv"
 _VIDEOS = "3gp avi m4v mkv mov mp4 mpeg mpg webm"
@@ -45,6 +45,7 @@ class AudioReader:
         with ExitStack() as stack, self._named_errors():
             if isinstance(source, str | os.PathLike):
                 source = stack.enter_context(Path(source).open("rb"))
+            self.is_pipe = not source.seekable()
             self._decoder = RawDecoder.open(source, raw) if raw else _open_decoder(source, exact)
             stack.callback(self._decoder.close)
             check_rate(self._decoder.rate)

@@ -25,7 +25,7 @@ _PADDING_S = 0.2  # Encoder delay and padding make honest files differ from thei
 _PREROLL_S = 0.3  # Lossy decoders need a few frames to settle after a seek.
 # The formats whose timestamps count samples. Matroska's, for one, are rounded to a millisecond.
 _SEEKS_EXACTLY = ("mov", "mp3", "flac", "wav")
-_MAX_OGG_PAGE_BYTES = 66_000
+_MAX_OGG_PAGE_BYTES = 66_000  # The format allows 65,307.
 
 
 class UnknownFormatError(AudioError):

@@ -1,16 +1,16 @@
 """Step 3: faults that no method should be blamed for: silent, inverted and identical channels."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn import functional as F
 
 from tdenet.estimators.base import Evidence
 from tdenet.ops.spectra import normalize
-from tdenet.pipeline.accumulate import EvidenceSum
-from tdenet.pipeline.frames import batch_size
 from tdenet.pipeline.statistics import PairStatistics, is_heard, sum_pair_spectra
 from tdenet.scores import Search
 
@@ -34,7 +34,7 @@ class ChannelStatus(NamedTuple):
 
     def max_confidence(self) -> Tensor:
         """`(clips,)`: the share of a confidence that the sound allows. A pure tone's is low."""
-        counts = (self.pairs.heard & ~self.pairs.identical).view(len(self.heard), -1)
+        counts = (self.pairs.heard & ~self.pairs.identical).view(-1, self.heard.shape[1] - 1)
         limits = self.pairs.max_confidence().view_as(counts)
         return ((limits * counts).sum(-1) / counts.sum(-1)).nan_to_num(1.0)
 
@@ -47,11 +47,17 @@ class ChannelStatus(NamedTuple):
         channels that differ by a gain alone.
         """
         heard = self.heard[0].tolist()
-        if sum(heard) < 2:
-            return ["all channels, or all but one, are silent, so there is nothing to find"]
+        is_pair = len(heard) == 2
+        if not self.pairs.heard.any():
+            silent = "one or both channels are silent" if is_pair else "the rest are silent"
+            return [f"fewer than two channels hold sound ({silent}), so there is nothing to find"]
         warnings = []
         if self.pairs.identical[self.pairs.heard].all() and not hears_level:
-            warnings.append("the channels are identical (copies of mono), so every delay is 0")
+            warnings.append(
+                "both channels are identical (mono saved as stereo), so the delay is 0"
+                if is_pair
+                else "all channels are identical, so every delay is 0"
+            )
         warnings += self.polarity_warnings(numbers)
         warnings += [
             f"channel {number} is silent, and is left out"
@@ -64,7 +70,7 @@ class ChannelStatus(NamedTuple):
         if unheard > _MAX_UNHEARD_SHARE:
             warnings.append(
                 f"the sound lies above {highest_frequency:g} Hz, where this method is deaf; "
-                "give its band, or use gcc-phat"
+                "use gcc-phat, or give its band"
             )
         return warnings
 
@@ -82,9 +88,19 @@ class CheckedClips(NamedTuple):
 
     audio: Tensor
     """`(clips, channels, time)`, with the polarity put right."""
+    normalised: Tensor
+    """The same, with zero mean and unit power in each channel."""
     levels: list[float]
     """The RMS of each clip, which is 0 if under two channels hold sound."""
-    status: ChannelStatus
+    sums: Evidence
+    """Each clip's own `sum_pair_spectra`, as the channels are wired."""
+    so_far: ChannelStatus
+    """Of the recording up to the end of each clip."""
+
+    def own_status(self) -> ChannelStatus:
+        """Of each clip alone, but for the polarity."""
+        pairs = PairStatistics(self.sums, self.so_far.pairs.search, self.so_far.pairs.inverted)
+        return ChannelStatus(is_heard(self.normalised), self.so_far.inverted, pairs)
 
 
 class ChannelChecker:
@@ -94,62 +110,59 @@ class ChannelChecker:
     The state is replaced and never changed in place, so a shallow copy can look ahead.
     """
 
+    status: ChannelStatus
+    """`so_far` of the latest clips."""
+
     def __init__(self, search: Search) -> None:
-        self._search = search
-        self._sum = EvidenceSum()
-        self._reference = 0
-        self._ever_heard = torch.tensor(False)
+        self._search, self._reference = search, 0
+        self._ever_heard: frozenset[int] = frozenset()
+        self._totals, self._loudest = torch.tensor(0.0), 0.0
 
     def check(self, clips: Tensor) -> CheckedClips:
         """Take the next `(clips, channels, time)`."""
         normalised = normalize(clips)
-        heard = is_heard(normalised)
-        levels = _clip_levels(clips, normalised, heard)
-        if not self._sum.loudest and any(levels):
-            first_with_sound = next(row for row, level in enumerate(levels) if level)
-            self._reference = int(heard[first_with_sound].int().argmax())
-        sums = self._sum_spectra(normalised)
+        rms = _rms(clips, normalised)
+        levels = [_clip_level(row) for row in rms]
+        if not self._loudest and any(levels):
+            first_with_sound = next(row for row, level in zip(rms, levels, strict=True) if level)
+            self._reference = next(
+                channel for channel, value in enumerate(first_with_sound) if value
+            )
+        reference_first = normalised.roll(-self._reference, 1) if self._reference else normalised
+        sums = sum_pair_spectra(reference_first, self._search)
 
-        so_far = PairStatistics(self._accumulate(sums, levels), self._search)
-        heard_so_far = (heard.cumsum(0) > 0) | self._ever_heard
-        self._ever_heard = heard_so_far[-1]
-        inverted = self._inverted_channels(so_far, heard_so_far)
-        status = ChannelStatus(heard, inverted, PairStatistics(sums, self._search, so_far.inverted))
-        return CheckedClips(correct_polarity(clips, inverted), levels, status)
+        pairs = PairStatistics(self._accumulate(sums, levels), self._search)
+        heard_so_far = self._heard_so_far(rms, levels).to(clips.device)
+        inverted = torch.zeros_like(heard_so_far)
+        if pairs.inverted.any():
+            inverted = self._inverted_channels(pairs, heard_so_far)
+            clips, normalised = (correct_polarity(part, inverted) for part in (clips, normalised))
+        self.status = ChannelStatus(heard_so_far, inverted, pairs)
+        return CheckedClips(clips, normalised, levels, sums, self.status)
 
-    def status(self) -> ChannelStatus:
-        """Of all the clips so far, as a batch of one."""
-        heard = self._ever_heard[None]
-        sums = tuple(part.float().to(heard.device) for part in self._sum.evidence)
-        pairs = PairStatistics(sums, self._search)
-        return ChannelStatus(heard, self._inverted_channels(pairs, heard), pairs)
-
-    def _others(self, channels: int) -> list[int]:
-        return [channel for channel in range(channels) if channel != self._reference]
-
-    def _sum_spectra(self, normalised: Tensor) -> Evidence:
-        """The sums `(clips * (channels - 1), ...)` of each other channel with the reference."""
-        others = normalised[:, self._others(normalised.shape[1])]
-        reference = normalised[:, self._reference, None].expand_as(others)
-        pairs = torch.stack([reference, others], dim=2).flatten(0, 1)
-        size = batch_size(2, max(pairs.shape[-1], self._search.min_frame_length))
-        parts = [sum_pair_spectra(batch, self._search) for batch in pairs.split(size)]
-        return tuple(map(torch.cat, zip(*parts, strict=True)))
+    def _heard_so_far(self, rms: list[list[float]], levels: list[float]) -> Tensor:
+        """`(clips, channels)`: whether each has yet held sound together with another."""
+        rows = []
+        for row, level in zip(rms, levels, strict=True):
+            self._ever_heard |= {channel for channel, value in enumerate(row) if value and level}
+            rows.append([channel in self._ever_heard for channel in range(len(row))])
+        return torch.tensor(rows)
 
     def _accumulate(self, sums: Evidence, levels: list[float]) -> Evidence:
-        """Add each clip in turn, and return the totals after each, in the shape of `sums`."""
+        """What an `EvidenceSum` would hold after each clip, for all clips at once."""
+        by_clip = [part.reshape(len(levels), -1) for part in sums]
+        loudest = list(itertools.accumulate(levels, max, initial=self._loudest))[1:]
+        scales = [[level, top or 1.0] for level, top in zip(levels, loudest, strict=True)]
         # Days of short windows need float64, which not every GPU has.
-        by_clip = [part.cpu().double().chunk(len(levels)) for part in sums]
-        totals = []
-        for clip_sums, level in zip(zip(*by_clip, strict=True), levels, strict=True):
-            self._sum = self._sum.plus(clip_sums, level)
-            totals.append(self._sum.evidence)
-        return tuple(torch.cat(parts).float().to(sums[0]) for parts in zip(*totals, strict=True))
+        weights, divisors = torch.tensor(scales, dtype=torch.float64).split(1, dim=1)
+        totals = (torch.cat(by_clip, dim=1).cpu() * weights).cumsum(0) + self._totals
+        self._totals, self._loudest = totals[-1], loudest[-1]
+        parts = (totals / divisors).to(sums[0]).split([part.shape[1] for part in by_clip], dim=1)
+        return tuple(total.reshape_as(part) for total, part in zip(parts, sums, strict=True))
 
     def _inverted_channels(self, pairs: PairStatistics, heard: Tensor) -> Tensor:
         """`(clips, channels)`. If most differ from the reference, it is the rest that are wrong."""
-        differs = torch.zeros_like(heard)
-        differs[:, self._others(heard.shape[1])] = pairs.inverted.view(len(heard), -1)
+        differs = F.pad(pairs.inverted.view(len(heard), -1), (1, 0)).roll(self._reference, 1)
         most_differ = 2 * differs.sum(-1, keepdim=True) > heard.sum(-1, keepdim=True)
         return (differs ^ most_differ) & heard
 
@@ -173,16 +186,23 @@ def check_unaligned_pair(frames: Tensor, search: Search) -> tuple[bool, bool]:
     """
     voters = normalize(frames[:: max(len(frames) // _VOTING_FRAMES, 1)])
     pairs = PairStatistics(sum_pair_spectra(voters, search), search)
-    for_inverted, against = pairs.trough.pow(_VOTE_POWER).sum(), pairs.peak.pow(_VOTE_POWER).sum()
+    against, for_inverted = (extreme.pow(_VOTE_POWER).sum() for extreme in pairs.extremes())
     is_identical = pairs.heard.any() & pairs.identical[pairs.heard].all()
     return bool(for_inverted > _VOTE_FACTOR * against), bool(is_identical)
 
 
-def _clip_levels(clips: Tensor, normalised: Tensor, heard: Tensor) -> list[float]:
-    """The geometric mean of the RMS of the channels that hold sound; 0 if under two do."""
-    # The product with the normalised wave is the RMS, without squares that could overflow.
-    rms = ((clips - clips.mean(-1, keepdim=True)) * normalised).mean(-1).abs()
-    log_rms = rms.where(heard, 1.0).cpu().double().log()
-    counts = heard.sum(-1).cpu()
-    levels: list[float] = (log_rms.sum(-1) / counts).exp().where(counts > 1, 0.0).tolist()
-    return levels
+def _rms(clips: Tensor, normalised: Tensor) -> list[list[float]]:
+    """Of each channel of each clip: what normalising divided it by. Squares could overflow."""
+    ranges = torch.stack(
+        [clips.amax(-1), clips.amin(-1), normalised.amax(-1), normalised.amin(-1)], dim=-1
+    )
+    return [
+        [(high - low) / (top - bottom) if top > bottom else 0.0 for high, low, top, bottom in clip]
+        for clip in ranges.tolist()
+    ]
+
+
+def _clip_level(rms: list[float]) -> float:
+    """The geometric mean over the channels that hold sound; 0 if under two do."""
+    heard = [value for value in rms if value]
+    return math.exp(sum(map(math.log, heard)) / len(heard)) if len(heard) > 1 else 0.0

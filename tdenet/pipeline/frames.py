@@ -1,7 +1,7 @@
 """Step 2: cutting audio that arrives in blocks of any size into frames, pieces and batches."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 
 import torch
 from torch import Tensor
@@ -10,9 +10,11 @@ from torch.nn import functional as F
 from tdenet.ops.filters import rate_ratio, resample
 from tdenet.scores import Search
 
+BLOCK_SAMPLES = 1 << 16  # Samples are handed on in blocks, so that no step copies all of them.
 # A long recording is taken in pieces. A longer piece gives an estimator more context, and takes
-# more memory: the limits are 4 MB for a channel, and 16 MB for all channels together.
-_PIECE_S, _MAX_PIECE_SAMPLES, _MAX_PIECE_TOTAL = 16, 1 << 20, 1 << 22
+# more memory, of which an array needs more than a pair.
+_PAIR_PIECE_S, _ARRAY_PIECE_S = 16, 8
+_MAX_PIECE_SAMPLES, _MAX_PIECE_TOTAL = 1 << 20, 1 << 22  # 4 MB for a channel, and 16 MB for all.
 # The last piece takes in a remainder of up to this length, which would say little on its own.
 _MIN_LAST_PIECE_S = 1
 # The samples of all channels in one batch. More saves Python's overhead; fewer keeps a network's
@@ -30,8 +32,8 @@ class Framer:
 
     def __init__(self, length: int, hop: int, lookahead: int = 0) -> None:
         self.length, self.hop = length, hop
-        self.count = 0
-        """The number of frames cut so far."""
+        self.count, self.samples = 0, 0
+        """The number of frames cut so far, and of samples pushed."""
         self._needed = length + lookahead
         self._blocks: list[Tensor] = []
         self._held = 0  # Negative while the gap between two frames passes.
@@ -40,6 +42,7 @@ class Framer:
         """Add `(channels, time)`; return the frames `(n, channels, length)` that it completes."""
         gap = max(-self._held, 0)
         self._held += block.shape[-1]
+        self.samples += block.shape[-1]
         if self._held >= 0:
             self._blocks.append(block[:, gap:])
         if self._held < self._needed:
@@ -65,7 +68,8 @@ class Framer:
 
 def piece_framer(search: Search, channels: int) -> Framer:
     """Cuts the pieces in which a recording of any length is checked and scored."""
-    affordable = min(_PIECE_S * search.rate, _MAX_PIECE_SAMPLES, _MAX_PIECE_TOTAL / channels)
+    seconds = _ARRAY_PIECE_S if channels > 2 else _PAIR_PIECE_S
+    affordable = min(seconds * search.rate, _MAX_PIECE_SAMPLES, _MAX_PIECE_TOTAL / channels)
     length = max(round(affordable), search.min_frame_length)
     return Framer(length, length, lookahead=round(_MIN_LAST_PIECE_S * search.rate))
 
@@ -90,3 +94,20 @@ def resample_blocks(blocks: Iterable[Tensor], rate: float, new_rate: float) -> I
         for frame in framer.push(block if number else F.pad(block, (margin, 0))):
             yield resample(frame, rate, new_rate)[:, new_margin:-new_margin]
     yield resample(framer.rest(), rate, new_rate)[:, new_margin:]
+
+
+def side_by_side(parts: Sequence[Iterator[Tensor]], *, longest: bool = False) -> Iterator[Tensor]:
+    """The first channel of each part. It ends with the shortest, or is padded to the `longest`."""
+    pending, ended = [torch.zeros(0)] * len(parts), set()
+    while True:
+        for number, part in enumerate(parts):
+            while not len(pending[number]):
+                if (block := next(part, None)) is None:
+                    ended.add(number)
+                    block = torch.zeros(1, BLOCK_SAMPLES)
+                pending[number] = block[0]
+        if len(ended) == len(parts) or (ended and not longest):
+            return
+        length = min(map(len, pending))
+        yield torch.stack([samples[:length] for samples in pending])
+        pending = [samples[length:] for samples in pending]

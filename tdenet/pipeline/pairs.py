@@ -29,8 +29,8 @@ class Scorer(nn.Module):
     weighs_by_level = True
     """Whether a louder piece of a recording counts for more."""
 
-    def gather(self, audio: Tensor) -> Evidence:
-        """Sum up `(batch, channels, time)`, which may have any level."""
+    def gather(self, audio: Tensor, normalised: Tensor | None = None) -> Evidence:
+        """Sum up `(batch, channels, time)` at any level. `normalised` saves work if at hand."""
         raise NotImplementedError
 
     def batch_size(self, channels: int, length: int) -> int:
@@ -80,14 +80,19 @@ class PairScorer(Scorer):
             log_probs.append(scores.log_probs.cpu())
         return DelayScores(torch.cat(log_probs), scores.step)
 
-    def gather(self, audio: Tensor) -> Evidence:
+    def gather(self, audio: Tensor, normalised: Tensor | None = None) -> Evidence:
         """Evidence `(batch * pairs, ...)` from `(batch, channels, time)`."""
         batch, channels, length = audio.shape
-        waves = self.estimator.level(audio).flatten(0, 1)
+        waves = normalised
+        if waves is None or self.hears_level:
+            waves = self.estimator.level(audio)
+        size = self.batch_size(2, length)
+        if channels == 2 and batch <= size:
+            return self.gather_pairs(waves)
         first_rows = channels * torch.arange(batch, device=audio.device)
-        rows = (first_rows[:, None, None] + _all_pairs(channels, audio.device)).flatten(0, 1)
-        groups = rows.split(self.batch_size(2, length))
-        parts = [self.gather_pairs(waves[group]) for group in groups]
+        rows = (first_rows[:, None, None] + _all_pairs(channels, audio.device)).flatten()
+        groups = (waves.flatten(0, 1).index_select(0, group) for group in rows.split(2 * size))
+        parts = [self.gather_pairs(group.view(-1, 2, length)) for group in groups]
         return tuple(map(torch.cat, zip(*parts, strict=True)))
 
     def score(self, evidence: Evidence, heard: Tensor) -> DelayScores:

@@ -6,8 +6,7 @@ import os
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
-from pathlib import Path
-from typing import Any, BinaryIO, TypeVar
+from typing import Any, BinaryIO
 
 import numpy as np
 import torch
@@ -21,7 +20,13 @@ from tdenet.io.geometry import Geometry
 from tdenet.io.media import UnknownFormatError
 from tdenet.io.raw import RawFormat
 from tdenet.pipeline.checks import ChannelChecker, channels_cancel
-from tdenet.pipeline.frames import Framer, piece_framer, resample_blocks
+from tdenet.pipeline.frames import (
+    BLOCK_SAMPLES,
+    Framer,
+    piece_framer,
+    resample_blocks,
+    side_by_side,
+)
 from tdenet.scores import Search
 
 log = logging.getLogger(__name__)
@@ -29,9 +34,6 @@ log = logging.getLogger(__name__)
 Audio = StrPath | BinaryIO | Tensor | np.ndarray | Sequence[StrPath | BinaryIO]
 """A file, a binary stream, samples `(channels, time)`, or a file for each channel."""
 
-_Path = TypeVar("_Path", bound=StrPath)
-
-_BLOCK_SAMPLES = 1 << 16  # Samples are handed on in blocks, so that no step copies all of them.
 # Recorders never stop at quite the same time. A file under this share of the longest is pointed
 # out, since it is more likely the wrong one.
 _MIN_DURATION_SHARE = 0.8
@@ -40,16 +42,30 @@ _MAX_START_S = 1e9  # Keeps a position within the 64 bits that decoders seek by.
 
 @dataclass(frozen=True)
 class Recording:
-    """Audio that can be read once: `blocks` yields float32 `(channels, time)`."""
+    """Audio that can be read once: `blocks` yields its chosen channels."""
 
     path: str | None
     """What errors name: the file or the stream, or the first of several. Samples have none."""
     rate: float
     channel_numbers: tuple[int, ...]
     """For each channel, its number in the input."""
-    blocks: Iterator[Tensor]
+    input_blocks: Iterator[Tensor]
+    """float32 `(channels, time)`, with every channel of the input."""
     start: float = 0.0
     """The seconds of the input that come before the first block."""
+    is_live: bool = False
+    """Whether it comes through a pipe, and so perhaps only as fast as it is recorded."""
+
+    @property
+    def blocks(self) -> Iterator[Tensor]:
+        return map(self.chosen_channels, self.input_blocks)
+
+    def chosen_channels(self, block: Tensor) -> Tensor:
+        """A checked copy of this recording's channels in a block of the input."""
+        chosen = torch.stack([block[number] for number in self.channel_numbers])
+        if chosen.numel() and not chosen.abs().amax().isfinite():
+            raise self.error("holds NaN or infinite samples")
+        return chosen
 
     @property
     def channels(self) -> int:
@@ -72,8 +88,7 @@ class Recording:
             count = "1 channel" if len(chosen) == 1 else f"{len(chosen)} channels"
             hint = "; choose some with --channels" if len(chosen) > needed else ""
             raise self.error(f"has {count}, and {reason}{hint}")
-        numbers = tuple(self.channel_numbers[channel] for channel in chosen)
-        return replace(self, channel_numbers=numbers, blocks=(b[chosen] for b in self.blocks))
+        return replace(self, channel_numbers=tuple(self.channel_numbers[c] for c in chosen))
 
     def pick_microphones(self, geometry: Geometry, channels: Sequence[int] | None) -> "Recording":
         """A channel for each microphone: `channels`, or else by the geometry's map if that fits."""
@@ -100,10 +115,10 @@ class Recording:
         checker = ChannelChecker(search)
         for piece in piece_framer(search, self.channels).cut(self.blocks):
             if channels_cancel(piece):
-                [piece], _, status = checker.check(piece[None])
-                if status.inverted.any() and not has_warned:
+                [piece] = checker.check(piece[None]).audio
+                if checker.status.inverted.any() and not has_warned:
                     has_warned = True
-                    for warning in status.polarity_warnings(self.channel_numbers):
+                    for warning in checker.status.polarity_warnings(self.channel_numbers):
                         log.warning("%s: %s", self.path or "the audio", warning)
             yield piece.mean(0, keepdim=True)
 
@@ -155,34 +170,17 @@ def check_reading(raw: str | None, start: float | None, end: float | None) -> No
         raise TdenetError(f"the end, {end:g} s, must come after the start, {start or 0:g} s")
 
 
-def group_recordings(paths: Sequence[_Path], raw: str | None = None) -> list[list[_Path]]:
-    """The files of each recording: mono files are one, with a file for each microphone.
-
-    If any has more channels, each is a recording of its own. A pipe cannot be looked into without
-    using it up, so it is taken to be like the others.
-    """
-    separate = [[path] for path in paths]
-    if len(paths) < 2:
-        return separate
-    if raw is not None:
-        return [list(paths)] if RawFormat.parse(raw).channels == 1 else separate
-    pipes = [path for path in paths if path == "-" or Path(path).is_fifo()]
-    counts = [count for path in paths if path not in pipes and (count := count_channels(path))]
-    are_mono = set(counts) == {1} and len(counts) + len(pipes) > 1
-    return [list(paths)] if are_mono else separate
-
-
 def files_of(audio: Audio) -> list[StrPath]:
     """The paths in `audio`, if it is one or several."""
     return [item for item in _items_of(audio) if _is_path(item)]
 
 
 def as_samples(audio: object, channels: int | None = None) -> Tensor:
-    """`audio` as checked float32 `(channels, time)`. `channels` is that of the blocks before it."""
+    """`audio` as float32 `(channels, time)`. `channels` is that of the blocks before it."""
     if isinstance(audio, Tensor):
-        samples = audio.float()
+        samples = audio.detach().float()
     elif isinstance(audio, np.ndarray | list | tuple):
-        samples = torch.from_numpy(np.array(audio, np.float32))
+        samples = torch.from_numpy(np.require(audio, np.float32, ["C", "W", "E"]))
     else:
         kind = type(audio).__name__
         raise TdenetError(f"audio is a path, a binary stream or samples, not {kind}")
@@ -192,26 +190,7 @@ def as_samples(audio: object, channels: int | None = None) -> Tensor:
         raise AudioError(
             f"the audio must have the shape (channels, time), not {shape}; is it transposed?"
         )
-    if not samples.isfinite().all():
-        raise AudioError("the audio holds NaN or infinite samples")
     return samples
-
-
-def side_by_side(parts: Sequence[Iterator[Tensor]], *, longest: bool = False) -> Iterator[Tensor]:
-    """The first channel of each part. It ends with the shortest, or is padded to the `longest`."""
-    pending, ended = [torch.zeros(0)] * len(parts), set()
-    while True:
-        for number, part in enumerate(parts):
-            while not len(pending[number]):
-                if (block := next(part, None)) is None:
-                    ended.add(number)
-                    block = torch.zeros(1, _BLOCK_SAMPLES)
-                pending[number] = block[0]
-        if len(ended) == len(parts) or (ended and not longest):
-            return
-        length = min(map(len, pending))
-        yield torch.stack([samples[:length] for samples in pending])
-        pending = [samples[length:] for samples in pending]
 
 
 def _items_of(audio: Audio) -> list[Any]:
@@ -220,15 +199,6 @@ def _items_of(audio: Audio) -> list[Any]:
 
 def _is_path(item: object) -> bool:
     return isinstance(item, str | os.PathLike)
-
-
-def count_channels(path: StrPath) -> int | None:
-    """Of a file, from its header. None if it cannot be read."""
-    try:
-        with AudioReader(path) as reader:
-            return reader.channels
-    except AudioError:
-        return None  # It is reported when it is read.
 
 
 def _looks_transposed(samples: Tensor, expected_channels: int | None) -> bool:
@@ -261,7 +231,7 @@ def _from_samples(audio: object, rate: float | None, start: float, end: float | 
     excerpt = samples[:, first : _sample_at(end, rate)]
     if not excerpt.numel():
         raise AudioError(f"the audio {no_samples(start)}")
-    blocks = iter(excerpt.split(_BLOCK_SAMPLES, dim=-1))
+    blocks = iter(excerpt.split(BLOCK_SAMPLES, dim=-1))
     return Recording(None, float(rate), tuple(range(len(samples))), blocks, first / rate)
 
 
@@ -281,7 +251,8 @@ def _from_readers(readers: Sequence[AudioReader], start: float, end: float | Non
     else:
         _warn_of_a_short_file(readers, end)
         channels, joined = len(readers), side_by_side(parts)
-    return Recording(readers[0].name, rate, tuple(range(channels)), joined, first / rate)
+    is_live = any(reader.is_pipe for reader in readers)
+    return Recording(readers[0].name, rate, tuple(range(channels)), joined, first / rate, is_live)
 
 
 def _warn_of_a_short_file(readers: Sequence[AudioReader], end: float | None) -> None:

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Generic, NamedTuple, TypeVar
 
 from torch import Tensor
@@ -14,6 +14,7 @@ from tdenet.pipeline.checks import ChannelChecker, ChannelStatus
 from tdenet.pipeline.frames import Framer, piece_framer
 from tdenet.pipeline.pairs import Scorer
 from tdenet.pipeline.recording import Recording
+from tdenet.pipeline.statistics import is_heard
 
 MIN_DURATION = 0.008  # In seconds: a few times the usual search, and a period of a low voice.
 # In seconds. A window is held in memory whole, and each hop costs a run of the estimator.
@@ -29,14 +30,17 @@ class Observation(NamedTuple):
     """The centre of each, in seconds of the input."""
     evidence: Evidence
     status: ChannelStatus
+    is_whole: bool = False
+    warnings: tuple[str, ...] = ()
+    """About the channels, for a whole recording only."""
 
 
 class Pipeline(Generic[FrameT]):
     """Takes the blocks of `recording` through the checks and `scorer`, in constant memory.
 
     The recording as a whole is cut into long pieces, whose evidence adds up. With `window`, it is
-    also cut into windows of that many seconds, every `hop`. Those go to `to_frames` as soon as they
-    are complete. Nothing depends on how the audio is divided into blocks.
+    also cut into windows of that many seconds, every `hop`. Those go to `to_frames` in batches.
+    Nothing depends on how the audio is divided into blocks.
     """
 
     def __init__(
@@ -48,11 +52,10 @@ class Pipeline(Generic[FrameT]):
         hop: float | None = None,
     ) -> None:
         self.recording, self._scorer, self._to_frames = recording, scorer, to_frames
-        self._device, self._samples = scorer.device, 0
+        self._device, self._sum = scorer.device, EvidenceSum()
         self._pieces = piece_framer(scorer.search, recording.channels)
         self._piece_checker = ChannelChecker(scorer.search)
-        self._sum = EvidenceSum()
-        # A window cannot wait for the end of its piece, so windows have a checker of their own.
+        # Windows that do not wait for the end of their piece have a checker of their own.
         self._window_checker = ChannelChecker(scorer.search)
         self._windows = None
         if window is not None:
@@ -62,68 +65,91 @@ class Pipeline(Generic[FrameT]):
     def push(self, block: Tensor) -> list[FrameT]:
         """Take the next `(channels, time)`, and return the frames that it completes."""
         block = block.to(self._device)
-        self._samples += block.shape[-1]
         for piece in self._pieces.push(block):
-            self._sum = self._sum_with(piece, self._piece_checker)
-        return self._push_windows(self._windows, block) if self._windows else []
+            self._add(piece)
+        return list(self._frames(block))
 
-    def total(self) -> tuple[Observation, list[str]]:
-        """Everything pushed so far, and the warnings about its channels. More may be pushed."""
-        seconds = self._samples / self.recording.rate
-        if seconds < MIN_DURATION:
-            cause = f"is too short: {1000 * seconds:.1f} ms" if seconds else "is empty"
-            raise self.recording.error(
-                f"{cause}, and at least {1000 * MIN_DURATION:g} ms is needed"
-            )
-        checker = copy.copy(self._piece_checker)
-        evidence = self._sum_with(self._pieces.rest(), checker).evidence
-        status = checker.status()
-        warnings = status.warnings(
-            self.recording.channel_numbers, self._scorer.highest_frequency, self._scorer.hears_level
-        )
-        return Observation([self.recording.start + seconds / 2], evidence, status), warnings
+    def total(self) -> Observation:
+        """Everything pushed so far. More may be pushed."""
+        ended = copy.copy(self)
+        ended._piece_checker = copy.copy(self._piece_checker)
+        ended._add(self._pieces.rest())
+        return ended._observe_whole()
 
     def run(
-        self, on_frame: Callable[[FrameT], None] | None = None
-    ) -> tuple[Observation, list[str], tuple[FrameT, ...] | None]:
-        """Push the whole recording. Return its `total`, and its frames if there is a window."""
+        self, on_frame: Callable[[FrameT], None] | None = None, *, look_ahead: bool = True
+    ) -> tuple[Observation, tuple[FrameT, ...] | None]:
+        """Take the whole recording. Return its `total`, and its frames if there is a window.
+
+        With `look_ahead`, windows wait for the checks of their piece, so that the first ones too
+        get their polarity from seconds of sound. They never keep `on_frame` waiting on live audio.
+        """
         frames: list[FrameT] = []
 
-        def keep(new_frames: list[FrameT]) -> None:
-            frames.extend(new_frames)
-            if on_frame:
-                for frame in new_frames:
+        def keep(new_frames: Iterable[FrameT]) -> None:
+            for frame in new_frames:
+                frames.append(frame)
+                if on_frame:
                     on_frame(frame)
 
-        for block in self.recording.blocks:
-            keep(self.push(block))
-        total, warnings = self.total()
+        if look_ahead and not (on_frame and self.recording.is_live):
+            for piece in self._pieces.cut(self.recording.blocks):
+                keep(self._frames(self._add(piece), self._piece_checker.status))
+            total = self._observe_whole()
+        else:
+            for block in self.recording.blocks:
+                keep(self.push(block))
+            total = self.total()
         if self._windows is None:
-            return total, warnings, None
+            return total, None
         if not frames:  # The recording is shorter than one window, and so is its own.
             keep(self._to_frames(total))
-        return total, warnings, tuple(frames)
+        return total, tuple(frames)
 
-    def _sum_with(self, piece: Tensor, checker: ChannelChecker) -> EvidenceSum:
-        audio, [level], _ = checker.check(piece[None])
-        if not level and self._sum.evidence:  # Silence adds nothing, so it is not worth scoring.
-            return self._sum
-        weight = level if self._scorer.weighs_by_level else float(level > 0)
-        return self._sum.plus(self._scorer.gather(audio), weight)
+    def _add(self, piece: Tensor) -> Tensor:
+        """Check and score `(channels, time)`, and return it with the polarity put right."""
+        seconds = piece.shape[-1] / self.recording.rate
+        if seconds < MIN_DURATION:  # Only a recording's sole piece can be.
+            cause = f"is too short: {1000 * seconds:.1f} ms" if seconds else "is empty"
+            raise self.recording.error(
+                f"{cause}, and a delay needs at least {1000 * MIN_DURATION:g} ms"
+            )
+        checked = self._piece_checker.check(piece[None].to(self._device))
+        [level] = checked.levels
+        if level or not self._sum.evidence:  # Silence adds nothing, so it is not worth scoring.
+            weight = level if self._scorer.weighs_by_level else float(level > 0)
+            evidence = self._scorer.gather(checked.audio, checked.normalised)
+            self._sum = self._sum.plus(evidence, weight)
+        return checked.audio[0]
 
-    def _push_windows(self, framer: Framer, block: Tensor) -> list[FrameT]:
+    def _observe_whole(self) -> Observation:
+        recording, scorer, status = self.recording, self._scorer, self._piece_checker.status
+        centre = recording.start + self._pieces.samples / recording.rate / 2
+        warnings = status.warnings(
+            recording.channel_numbers, scorer.highest_frequency, scorer.hears_level
+        )
+        return Observation([centre], self._sum.evidence, status, True, tuple(warnings))
+
+    def _frames(self, block: Tensor, checked: ChannelStatus | None = None) -> Iterator[FrameT]:
+        """Those that `block` completes. `checked` is its status, if it has been through `_add`."""
+        if (framer := self._windows) is None:
+            return
         first_number = framer.count
         windows = framer.push(block)
         starts = [number * framer.hop for number in range(first_number, framer.count)]
         rate, start_time = self.recording.rate, self.recording.start
         times = [start_time + (start + framer.length / 2) / rate for start in starts]
         size = self._scorer.batch_size(len(block), framer.length)
-        frames = []
         for first in range(0, len(windows), size):
-            batch = slice(first, first + size)
-            audio, _, status = self._window_checker.check(windows[batch])
-            frames += self._to_frames(Observation(times[batch], self._scorer.gather(audio), status))
-        return frames
+            batch = windows[first : first + size]
+            if checked:
+                evidence = self._scorer.gather(batch)
+                status = checked._replace(heard=is_heard(batch))
+            else:
+                clips = self._window_checker.check(batch)
+                evidence = self._scorer.gather(clips.audio, clips.normalised)
+                status = clips.own_status()
+            yield from self._to_frames(Observation(times[first : first + size], evidence, status))
 
 
 def check_window(window: float | None, hop: float | None) -> None:

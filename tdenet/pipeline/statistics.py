@@ -3,6 +3,8 @@
 The channel checks read faults from them, and the calibration how hard a clip is.
 """
 
+from collections.abc import Iterator
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -17,44 +19,62 @@ from tdenet.scores import Search
 # Points of the correlation to a sample. With two, a peak that falls between them loses a tenth.
 _OVERSAMPLE = 2
 _IDENTICAL_POWER = 1e-9  # Channels whose difference is 90 dB down are one channel.
-# A trough or a distant peak must beat the best peak by a ratio, and by a margin in deviations of
-# chance. Lower values take reflections for faults; higher ones miss faults in noise.
+# A trough must beat the best peak by a ratio, and by a margin in deviations of chance. Lower values
+# take reflections for faults; higher ones miss faults in noise.
 _INVERTED_RATIO, _INVERTED_MARGIN = 1.4, 3.0
+# Likewise for a peak beyond the search. Lower values warn of chance peaks.
 _OUTSIDE_RATIO, _OUTSIDE_MARGIN = 1.5, 5.0
 _MAX_TONE_BINS = 2.7  # The window spreads a pure tone over 2 bins.
 # A rival is another peak that fits: this high against the best, or this far from the answer, which
 # is past the 0.1 ms within which the answer would still count as right.
 _RIVAL_HEIGHT, _RIVAL_DISTANCE_S = 0.6, 1.5e-4
-_TINY = 1e-12
+_TINY = 1e-12  # Keeps silence from dividing by zero.
 
 
-def is_heard(normalised: Tensor) -> Tensor:
-    """`(..., channels)`: whether each holds sound. It has unit power if so, and is zero if not."""
-    return normalised.abs().amax(-1) > 0.5
+def is_heard(audio: Tensor) -> Tensor:
+    """Whether each channel of `(..., time)` holds sound. A constant offset is none."""
+    return audio.amax(-1) > audio.amin(-1)
 
 
-def sum_pair_spectra(pairs: Tensor, search: Search) -> Evidence:
-    """Sums over normalised `(batch, 2, time)` that add up over the pieces of a recording."""
+def sum_pair_spectra(clips: Tensor, search: Search) -> Evidence:
+    """Sums that add up over the pieces of a recording, from normalised `(batch, channels, time)`.
+
+    They are `(batch * (channels - 1), ...)`: of the first channel with each of the others.
+    """
     size = frame_size(search.rate, search.max_delay)
-    spectra = stft(pairs, size, size // 2)
-    cross = spectra.cross()
-    first_power, second_power = spectra.power().unbind(1)
-    magnitude = (first_power * second_power).sqrt()
-    frames = magnitude.shape[1]
-    mask = band_mask(size // 2, search.rate, search.band, pairs)
+    first, *others = clips.unbind(1)
+    channel_spectra = _channel_spectra(clips, size)
+    first_spectra = next(channel_spectra)
+    first_power, first_heard = first_spectra.power(), is_heard(first)
+    frames = first_power.shape[1]
+    mask = band_mask(size // 2, search.rate, search.band, clips)
 
-    plain_parts = [*cross, magnitude, first_power, second_power]
-    plain = torch.stack([part.sum(1) for part in plain_parts], dim=1) * mask
-    floor = EMPTY * plain[:, 2:3].mean(-1, keepdim=True) / frames + _TINY
-    weight = 1 / (magnitude + floor)
-    whitened = torch.stack([(weight * part).sum(1) for part in (*cross, magnitude)], dim=1) * mask
+    def sums_with(second: Tensor, spectra: Spectrum) -> Evidence:
+        cross, second_power = spectra.times_conjugate(first_spectra), spectra.power()
+        magnitude = (first_power * second_power).sqrt()
+        plain_parts = [*cross, magnitude, first_power, second_power]
+        plain = torch.stack([part.sum(1) for part in plain_parts], dim=1) * mask
+        floor = EMPTY * plain[:, 2:3].mean(-1, keepdim=True) / frames + _TINY
+        weight = (magnitude + floor).reciprocal()
+        whitened = torch.stack([(weight * part).sum(1) for part in (*cross, magnitude)], dim=1)
+        difference = torch.minimum(
+            (first - second).square().mean(-1), (first + second).square().mean(-1)
+        )
+        heard = (first_heard & is_heard(second)).to(clips.dtype)
+        seconds = heard * clips.shape[-1] / search.rate
+        return whitened * mask, plain, heard * frames, seconds, difference
 
-    first, second = pairs.unbind(1)
-    difference = torch.minimum(
-        (first - second).square().mean(-1), (first + second).square().mean(-1)
-    )
-    heard = is_heard(pairs).to(pairs.dtype).amin(-1)
-    return whitened, plain, heard * frames, heard * pairs.shape[-1] / search.rate, difference
+    by_channel = list(map(sums_with, others, channel_spectra))
+    if len(by_channel) == 1:
+        return by_channel[0]
+    return tuple(torch.stack(parts, dim=1).flatten(0, 1) for parts in zip(*by_channel, strict=True))
+
+
+def _channel_spectra(clips: Tensor, size: int) -> Iterator[Spectrum]:
+    """Each `(batch, frames, bins)`. Two are made at a time, which bounds an array's memory."""
+    for channels in clips.split(2, dim=1):
+        real, imag = stft(channels, size, size // 2)
+        yield from map(Spectrum, real.unbind(1), imag.unbind(1))
 
 
 class _CrossSpectrum(NamedTuple):
@@ -81,27 +101,47 @@ class PairStatistics:
     """
 
     def __init__(self, sums: Evidence, search: Search, inverted: Tensor | None = None) -> None:
-        whitened_sums, self._plain_sums, frames, self._seconds, difference = sums
-        self._search, self._step = search, 1 / (_OVERSAMPLE * search.rate)
+        whitened_sums, self._plain_sums, frames, self._seconds, self._difference = sums
+        self.search, self._step = search, 1 / (_OVERSAMPLE * search.rate)
         self._whitened = _CrossSpectrum.from_sums(whitened_sums)
-        self._plain = _CrossSpectrum.from_sums(self._plain_sums)
         # The standard deviation of the correlation of unrelated channels.
         self._chance = (2 * self._whitened.bins * frames.clamp(min=1)).rsqrt()
-        reach = search.reach(self._step)
-        wide_reach = max(whitened_sums.shape[-1] * _OVERSAMPLE // 2, reach + 1)
-        curve = lag_curve(self._whitened.cross, wide_reach, _OVERSAMPLE)
-
+        wide_reach = max(whitened_sums.shape[-1] * _OVERSAMPLE // 2, search.reach(self._step) + 1)
+        self._wired_curve = lag_curve(self._whitened.cross, wide_reach, _OVERSAMPLE)
         self.heard = frames > 0
         """Whether both channels hold sound."""
-        self.identical = self.heard & (difference < _IDENTICAL_POWER)
-        self.peak, self.trough = curve.amax(-1), -curve.amin(-1)
-        """The height and the depth of the whitened correlation, as the channels are wired."""
         if inverted is None:
-            inverted = self._beats(self.trough, self.peak, _INVERTED_RATIO, _INVERTED_MARGIN)
+            peak, trough = self.extremes()
+            inverted = self._beats(trough, peak, _INVERTED_RATIO, _INVERTED_MARGIN)
         self.inverted: Tensor = inverted
-        self._sign = 1 - 2 * inverted[:, None].to(curve.dtype)
-        self._wide_curve = curve * self._sign
-        self._curve = self._wide_curve[:, wide_reach - reach : wide_reach + reach + 1]
+
+    # A check of the polarity needs none of these, so they wait until they are asked for.
+
+    @cached_property
+    def identical(self) -> Tensor:
+        return self.heard & (self._difference < _IDENTICAL_POWER)
+
+    @cached_property
+    def _plain(self) -> _CrossSpectrum:
+        return _CrossSpectrum.from_sums(self._plain_sums)
+
+    @cached_property
+    def _sign(self) -> Tensor:
+        return 1 - 2 * self.inverted[:, None].to(self._wired_curve.dtype)
+
+    @cached_property
+    def _wide_curve(self) -> Tensor:
+        return self._wired_curve * self._sign
+
+    @cached_property
+    def _curve(self) -> Tensor:
+        """The part of the whitened correlation that lies within the search."""
+        centre, reach = self._wide_curve.shape[-1] // 2, self.search.reach(self._step)
+        return self._wide_curve[:, centre - reach : centre + reach + 1]
+
+    def extremes(self) -> tuple[Tensor, Tensor]:
+        """The height and the depth of the whitened correlation, as the channels are wired."""
+        return self._wired_curve.amax(-1), -self._wired_curve.amin(-1)
 
     def _beats(self, height: Tensor, other: Tensor, ratio: float, margin: float) -> Tensor:
         return (height > ratio * other) & (height - other > margin * self._chance)
@@ -118,7 +158,7 @@ class PairStatistics:
 
     def power_share_above(self, frequency: float) -> Tensor:
         """The share of the power in the band that lies above `frequency` hertz."""
-        power, rate = self._plain_sums[:, 2], self._search.rate
+        power, rate = self._plain_sums[:, 2], self.search.rate
         above = band_mask(power.shape[-1], rate, (frequency, rate), power)
         return (power * above).sum(-1) / power.sum(-1)
 
@@ -142,7 +182,7 @@ class PairStatistics:
         top = self._wide_curve.amax(-1).clamp(min=_TINY)
         distance = (torch.arange(2 * reach + 1, device=delay.device) - position).abs() * self._step
         rival = (self._curve * (distance > _RIVAL_DISTANCE_S)).amax(-1)
-        bin_khz = self._search.rate / 2000 / self._plain_sums.shape[-1]
+        bin_khz = self.search.rate / 2000 / self._plain_sums.shape[-1]
 
         duration = (self._seconds / 0.2).clamp(0.1, 20.0).log() / 2
         delay_ms = (delay.abs() / 1e-3).clamp(max=2.0)

@@ -16,7 +16,8 @@ from tdenet.io.audio import write_blocks
 from tdenet.io.sofa import DEFAULT_HRTF
 from tdenet.io.spatial import open_spatial, write_spatial
 from tdenet.io.text import find_named_file, read_yaml
-from tdenet.pipeline.recording import Recording, open_recording, side_by_side
+from tdenet.pipeline.frames import side_by_side
+from tdenet.pipeline.recording import Recording, open_recording
 from tdenet.spatial.mixers import make_mixer
 from tdenet.spatial.renderer import Renderer
 from tdenet.spatial.scene import Scene, Source

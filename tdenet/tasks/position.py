@@ -30,8 +30,29 @@ _MAP_CELLS, _MAP_HALF_SIDE = 161, 0.7
 _MAX_RELATIVE_ERROR = 0.25
 
 
+class _Located:
+    """What a frame and a whole result share."""
+
+    position: np.ndarray | None
+    covariance: np.ndarray | None
+    warnings: tuple[str, ...]
+
+    @property
+    def uncertainty(self) -> np.ndarray | None:
+        """One standard deviation along x, y and z."""
+        return None if self.covariance is None else np.sqrt(np.diag(self.covariance))
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "position_m": rounded(self.position, 4),
+            "uncertainty_m": rounded(self.uncertainty, 4),
+            "covariance_m2": rounded(self.covariance, 8),
+            "warnings": list(self.warnings),
+        }
+
+
 @dataclass(frozen=True)
-class PositionFrame:
+class PositionFrame(_Located):
     """The position in the window centred on `time`, in seconds; otherwise as `PositionResult`."""
 
     time: float
@@ -39,17 +60,12 @@ class PositionFrame:
     covariance: np.ndarray | None
     warnings: tuple[str, ...] = ()
 
-    @property
-    def uncertainty(self) -> np.ndarray | None:
-        """One standard deviation along x, y and z."""
-        return _deviations(self.covariance)
-
     def to_dict(self) -> dict[str, Any]:
-        return {"time_s": round(self.time, 6), **_to_dict(self)}
+        return {"time_s": round(self.time, 6), **super().to_dict()}
 
 
 @dataclass(frozen=True)
-class PositionResult:
+class PositionResult(_Located):
     """In metres, in the coordinates of the microphones. With no evidence, the position is None."""
 
     position: np.ndarray | None
@@ -61,28 +77,10 @@ class PositionResult:
     frames: tuple[PositionFrame, ...] | None = None
     """None unless windows were asked for."""
 
-    @property
-    def uncertainty(self) -> np.ndarray | None:
-        """One standard deviation along x, y and z."""
-        return _deviations(self.covariance)
-
     def to_dict(self) -> dict[str, Any]:
         """The result as `tdenet locate --json` prints it."""
         frames = {} if self.frames is None else {"frames": [f.to_dict() for f in self.frames]}
-        return _to_dict(self) | frames
-
-
-def _deviations(covariance: np.ndarray | None) -> np.ndarray | None:
-    return None if covariance is None else np.sqrt(np.diag(covariance))
-
-
-def _to_dict(found: PositionFrame | PositionResult) -> dict[str, Any]:
-    return {
-        "position_m": rounded(found.position, 4),
-        "uncertainty_m": rounded(found.uncertainty, 4),
-        "covariance_m2": rounded(found.covariance, 8),
-        "warnings": list(found.warnings),
-    }
+        return super().to_dict() | frames
 
 
 @torch.no_grad()
@@ -131,10 +129,10 @@ def locate_source(
                 frames.append(PositionFrame(time, found.position, found.covariance, found.warnings))
             return frames
 
-        total, warnings, frames = Pipeline(recording, scorer, to_frames, window, hop).run(on_frame)
+        total, frames = Pipeline(recording, scorer, to_frames, window, hop).run(on_frame)
     heard = total.status.heard
     result = locator.locate(scorer.score(total.evidence, heard), heard, 0, with_map=True)
-    return replace(result, warnings=(*warnings, *result.warnings), frames=frames)
+    return replace(result, warnings=(*total.warnings, *result.warnings), frames=frames)
 
 
 class _Locator:

@@ -30,9 +30,10 @@ def gains(*values):
 )
 def test_the_minority_is_inverted_whichever_channel_is_the_reference(factors, inverted, silent):
     checker, clean = ChannelChecker(Search(RATE)), torch.from_numpy(NOISE * abs(gains(*factors)))
-    clips = torch.stack([torch.zeros_like(clean), torch.from_numpy(NOISE * gains(*factors))])
-    torch.testing.assert_close(checker.check(clips).audio[1], clean)
-    assert [warning.split(",")[0] for warning in checker.status().warnings(range(5))] == [
+    checker.check(torch.zeros_like(clean)[None])
+    [corrected] = checker.check(torch.from_numpy(NOISE * gains(*factors))[None]).audio
+    torch.testing.assert_close(corrected, clean)
+    assert [warning.split(",")[0] for warning in checker.status.warnings(range(5))] == [
         *(f"channel {channel} has inverted polarity" for channel in inverted),
         *(f"channel {channel} is silent" for channel in silent),
     ]
@@ -53,6 +54,45 @@ def test_an_inverted_microphone_makes_no_false_harmonic_source():
     assert any(frame.sources for frame in clean.frames)
     assert faulty.frames == clean.frames
     assert faulty.warnings == ("channel 2 has inverted polarity, which is allowed for",)
+
+
+def test_the_first_windows_of_a_file_get_the_polarity_that_later_sound_shows():
+    audio = heard_at(RING, far_away(60), seconds=1)
+    audio[:, :4000] += 8 * audio.std() * np.random.default_rng(0).standard_normal((5, 4000))
+    clean, faulty = (
+        tdenet.estimate_direction(audio * factors, RATE, mics=RING, window=0.05, method="gcc-phat")
+        for factors in (1, gains(1, 1, -1, 1, 1))
+    )
+    assert faulty.frames == clean.frames
+
+
+@pytest.mark.parametrize("method", ["vss", "popi", "anls"])
+def test_a_dead_microphone_leaves_the_amplitude_of_a_harmonic(method):
+    note = sum(np.sin(2 * np.pi * 220 * k * np.arange(4000) / RATE) for k in (1, 2, 3))
+    audio = heard_at(RING, far_away(60), sound=note)
+    clean, faulty = (
+        tdenet.track_harmonics(audio * factors, RATE, mics=RING, method=method, elevation_deg=0)
+        .frames[4]
+        .sources[0]
+        .harmonics[0]
+        for factors in (1, gains(1, 0, 1, 1, 1))
+    )
+    assert faulty == pytest.approx(clean, rel=0.03)
+
+
+@pytest.mark.parametrize(
+    ("channels", "factor", "phrase"),
+    [
+        (2, 0, "one or both channels are silent"),
+        (5, 0, "fewer than two channels hold sound"),
+        (2, 1, "both channels are identical"),
+        (5, 1, "all channels are identical"),
+    ],
+)
+def test_warnings_keep_the_phrases_that_programs_match(channels, factor, phrase):
+    checker = ChannelChecker(Search(RATE))
+    checker.check(torch.from_numpy(factor * NOISE[[0] * channels])[None])
+    assert phrase in checker.status.warnings(range(channels))[0]
 
 
 def test_one_live_microphone_gives_no_harmonic_direction():

@@ -6,7 +6,8 @@ import torch
 
 from tdenet import AudioError, TdenetError, estimate_delay, read_audio
 from tdenet.io.geometry import Geometry, read_geometry
-from tdenet.pipeline.recording import group_recordings, open_recording
+from tdenet.io.grouping import group_recordings
+from tdenet.pipeline.recording import open_recording
 from tests.signals import Pipe, delayed_pair, encode, write
 
 RATE = 16_000

@@ -40,6 +40,23 @@ def test_a_batch_gives_what_each_recording_does(method):
     assert batch.confidence.tolist() == pytest.approx([r.confidence for r in results], abs=1e-4)
 
 
+def test_only_the_chosen_channels_must_be_finite():
+    pair = delayed_pair(3e-4)
+    audio = np.concatenate([pair, np.full_like(pair[:1], np.nan)])
+    stream = tdenet.DelayStream(RATE, **GCC)
+    with pytest.raises(tdenet.AudioError, match="NaN"):
+        stream.push(audio[1:])
+    stream.push(audio)
+    expected = tdenet.estimate_delay(pair, RATE, **GCC)
+    assert tdenet.estimate_delay(audio, RATE, **GCC) == stream.result() == expected
+
+
+def test_a_clip_shorter_than_its_window_is_its_own_frame_and_is_not_smoothed():
+    result = tdenet.estimate_delay(delayed_pair(3e-4, snr_db=0), RATE, window=2, track=True, **GCC)
+    [frame] = result.frames
+    assert (frame.delay, frame.confidence) == (result.delay, result.confidence)
+
+
 def held_bytes():
     gc.collect()
     return sum(x.untyped_storage().nbytes() for x in gc.get_objects() if type(x) is torch.Tensor)

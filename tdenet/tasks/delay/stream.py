@@ -68,27 +68,30 @@ class DelayStream:
     def push(self, block: Tensor | np.ndarray) -> list[Frame]:
         """Take the next `(channels, time)` samples, and return the frames that they complete."""
         samples = as_samples(block, self._input_channels)
-        if self._pipeline is None:
+        if self._pipeline is None or self._input_channels is None:
             numbers = tuple(range(len(samples)))
-            recording = Recording(None, self._model.search.rate, numbers, blocks=iter(()))
+            recording = Recording(None, self._model.search.rate, numbers, iter(()))
             self._pipeline = self._make_pipeline(recording, samples)
+        # This makes a copy, which is needed since callers reuse their buffers.
+        pair = self._pipeline.recording.chosen_channels(samples)
+        if pair.numel():
             self._input_channels = len(samples)
-        # Indexing makes a copy, which is needed since callers reuse their buffers.
-        return self._pipeline.push(samples[self._channels])
+        return self._pipeline.push(pair)
 
     @torch.no_grad()
     def result(self) -> DelayResult:
         """The delay of everything pushed so far. The stream keeps no frames, and can go on."""
         if self._pipeline is None:
             raise AudioError("the audio is empty: nothing has been pushed")
-        return self._to_result(*self._pipeline.total())
+        return self._to_result(self._pipeline.total())
 
     @torch.no_grad()
     def _run(
         self, recording: Recording, audio: object, on_frame: Callable[[Frame], None] | None
     ) -> DelayResult:
         """The result, with its frames, for all of `recording`, which was opened from `audio`."""
-        return self._to_result(*self._make_pipeline(recording, audio).run(on_frame))
+        pipeline = self._make_pipeline(recording, audio)
+        return self._to_result(*pipeline.run(on_frame, look_ahead=False))  # As `push` cannot.
 
     def _make_pipeline(self, recording: Recording, audio: object) -> Pipeline[Frame]:
         if self._takes_audio_device and isinstance(audio, Tensor):
@@ -108,18 +111,18 @@ class DelayStream:
         for row, time in enumerate(windows.times):
             delay = None if math.isnan(delays[row]) else delays[row]
             confidence = confidences[row]
-            if self._tracker:
+            if self._tracker and not windows.is_whole:
                 scores = DelayScores(estimates.scores.log_probs[row], estimates.scores.step)
                 delay, confidence = self._tracker.update(scores, confidence) or (delay, confidence)
             frames.append(Frame(time, delay, confidence, at_limit[row]))
         return frames
 
     def _to_result(
-        self, total: Observation, warnings: list[str], frames: tuple[Frame, ...] | None = None
+        self, total: Observation, frames: tuple[Frame, ...] | None = None
     ) -> DelayResult:
-        estimates = self._decode(total)
+        estimates, warnings = self._decode(total), list(total.warnings)
         if not total.status.pairs.heard:
-            return DelayResult(None, 0.0, False, tuple(warnings), frames)
+            return DelayResult(None, 0.0, False, total.warnings, frames)
         limit = f"the search limit of ±{1000 * self._model.search.max_delay:g} ms"
         at_limit = bool(estimates.at_limit)
         if at_limit:

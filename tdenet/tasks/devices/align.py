@@ -19,7 +19,7 @@ from tdenet.tasks.devices.survey import DevicesResult
 
 _OVERSAMPLE = 4  # Cubic interpolation dulls the treble unless the samples are this dense.
 _KEPT_SAMPLES = 16  # Of each block, for interpolating across its border with the next.
-_SILENT_BLOCK = 1 << 16
+_SILENT_BLOCK = 1 << 16  # Long silence is written in blocks, which bounds the memory.
 
 
 def write_aligned(result: DevicesResult, out: StrPath) -> list[Path]:

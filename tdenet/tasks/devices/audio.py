@@ -8,18 +8,18 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from tdenet.ops.filters import rate_ratio
-from tdenet.ops.spectra import normalize
 from tdenet.pipeline.frames import Framer, resample_blocks
 from tdenet.pipeline.recording import Recording
 from tdenet.pipeline.statistics import is_heard
 
 RATE = 16_000
+"""It holds speech and the onset bands. A higher rate would cost time and scratch space."""
 ONSET_RATE = 50
 """Frames a second. More would line the clocks up better, and take memory for hours of sound."""
 MIN_SECONDS = 1.0
 """Two of the frames in which delays are measured."""
 
-_FRAME_LENGTH = 512
+_FRAME_LENGTH = 512  # 32 ms. Longer smears onsets; shorter leaves the lowest band too few bins.
 # Bands of half an octave to an octave: narrow enough to tell sounds apart, and wide enough for a
 # room to colour them little.
 _BAND_EDGES_HZ = (150, 350, 600, 950, 1400, 2000, 2800, 4000, 6500)
@@ -43,7 +43,7 @@ class DeviceAudio:
             file.write(block.numpy().tobytes())
             self.length += block.shape[-1]
             if len(frames := framer.push(block)):
-                self.is_heard = self.is_heard or bool(is_heard(normalize(frames)).any())
+                self.is_heard = self.is_heard or bool(is_heard(frames).any())
                 band_powers.append(_band_powers(frames[:, 0]))
         if self.length < MIN_SECONDS * RATE:
             raise recording.error(f"is too short: a device needs at least {MIN_SECONDS:g} s")

@@ -23,7 +23,7 @@ from tdenet.pipeline.run import Pipeline, check_window
 from tdenet.tasks.direction.results import DirectionFrame, DirectionResult
 from tdenet.tasks.direction.sources import ArrayLocalizer, SourceFinder
 
-MAX_SOURCES = 16
+MAX_SOURCES = 16  # Each costs a pass over the grid, and a small array tells far fewer apart.
 
 
 @torch.no_grad()
@@ -51,27 +51,19 @@ def estimate_direction(
 ) -> DirectionResult:
     """Find where distant sources are, as seen from the centre of the microphones.
 
+    `audio`, `rate`, `raw`, `start`, `end`, `on_frame`, `face`, `window`, `hop` and `band` are as
+    for `estimate_delay`.
+
     Args:
-        audio: A multichannel file or stream, a file for each microphone, or samples
-            `(channels, time)`.
-        rate: The sample rate in hertz, for samples only.
         mics: A geometry file, a preset, or positions `(microphones, 3)` in metres.
         hrtf: In place of `mics`, the head that wears the two: a SOFA file, or `kemar`.
         method: Any delay estimator, as for `estimate_delay`; or with `hrtf`, one of the costs of
             `HrtfLocalizer`.
-        face: A photo of the person to listen for, if the method is an audio-visual model.
         sources: The most sources to report.
-        window: Also give the sources of each window of this many seconds.
-        hop: The seconds between windows; by default, the window.
         elevation_deg: Search the azimuth alone, at this elevation.
         channels: The channel of each microphone, if those are not all of them in order.
-        band: Use only these frequencies, as `(low, high)` in hertz.
         temperature_c: Of the air.
         speed: In place of a temperature, the speed of sound in metres a second.
-        raw: For files with no header, their `FORMAT:RATE:CHANNELS`, such as `s16le:16000:4`.
-        start: Begin at this second. Times in the result stay those of the whole input.
-        end: Stop at this second.
-        on_frame: Called with each frame as soon as it is known.
         device: Where to compute; by default, where the estimator or the samples are.
     """
     check_search(mics, hrtf, face, sources, window, hop)

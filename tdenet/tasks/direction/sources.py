@@ -10,7 +10,6 @@ from tdenet.heads.histogram import DirectionHistogram
 from tdenet.heads.sphere import Directions
 from tdenet.ops.angles import angles_deg
 from tdenet.ops.correlation import Band
-from tdenet.ops.spectra import normalize
 from tdenet.pipeline.frames import Framer
 from tdenet.pipeline.pairs import PairScorer, Scorer
 from tdenet.pipeline.run import Observation
@@ -34,6 +33,7 @@ class ArrayLocalizer(nn.Module):
         super().__init__()
         self.scorer = PairScorer.for_array(estimator, head, rate, band)
         self.search, self.highest_frequency = self.scorer.search, self.scorer.highest_frequency
+        self.gather = self.scorer.gather
         self.head, self.grid, self.resolves = head, head.grid, head.resolves
         self.ambiguities = list(head.ambiguities)
         if head.aperture > _MAX_USUAL_APERTURE_M:
@@ -41,10 +41,6 @@ class ArrayLocalizer(nn.Module):
                 f"the array is {head.aperture:.0f} m across, so a source must be very far; are its "
                 "coordinates in metres?"
             )
-
-    def gather(self, audio: Tensor) -> Evidence:
-        """Sum up `(batch, microphones, time)`."""
-        return self.scorer.gather(audio)
 
     def find_directions(self, evidence: Evidence, heard: Tensor, sources: int) -> Directions:
         """`heard` `(batch, microphones)` says which of them held sound."""
@@ -66,11 +62,13 @@ class SourceFinder(Scorer):
         # A quiet talker who has the room for a while is a source too.
         self.weighs_by_level = sources == 1
 
-    def gather(self, audio: Tensor) -> Evidence:
-        if self._sources == 1:
-            return self.localizer.gather(audio)
-        votes = [self._count_votes(clip) for clip in audio]
-        return tuple(map(torch.stack, zip(*votes, strict=True)))
+    def gather(self, audio: Tensor, normalised: Tensor | None = None) -> Evidence:
+        if self._sources > 1:
+            votes = [self._count_votes(clip) for clip in audio]
+            return tuple(map(torch.stack, zip(*votes, strict=True)))
+        if isinstance(self.localizer, ArrayLocalizer):
+            return self.localizer.gather(audio, normalised)
+        return self.localizer.gather(audio)
 
     def batch_size(self, channels: int, length: int) -> int:
         map_length = channels * len(self.localizer.grid.points) // _MAP_VALUES_PER_SAMPLE
@@ -81,7 +79,7 @@ class SourceFinder(Scorer):
         return [*map(DirectionFrame, windows.times, found)]
 
     def to_result(
-        self, total: Observation, warnings: list[str], frames: tuple[DirectionFrame, ...] | None
+        self, total: Observation, frames: tuple[DirectionFrame, ...] | None
     ) -> DirectionResult:
         directions = self._find(total)
         [sources] = self._to_sources(total, directions)
@@ -89,8 +87,8 @@ class SourceFinder(Scorer):
         if total.status.heard.sum() > 1:
             columns = [*angles_deg(self.localizer.grid.points), directions.log_probs[0]]
             direction_map = torch.stack(columns, dim=1).cpu().numpy()
-        all_warnings = (*self.localizer.ambiguities, *warnings)
-        return DirectionResult(sources, all_warnings, frames, direction_map)
+        warnings = (*self.localizer.ambiguities, *total.warnings)
+        return DirectionResult(sources, warnings, frames, direction_map)
 
     def _count_votes(self, clip: Tensor) -> Evidence:
         """The histogram of the directions in short, overlapping frames of `(channels, time)`."""
@@ -99,7 +97,7 @@ class SourceFinder(Scorer):
         frames = Framer(length, length // 2).push(clip)
         histogram = DirectionHistogram(self.localizer.grid)
         for batch in frames.split(self.batch_size(len(clip), length)):
-            heard = is_heard(normalize(batch))
+            heard = is_heard(batch)
             evidence = self.localizer.gather(batch)
             directions = self.localizer.find_directions(evidence, heard, self._sources)
             histogram.add(directions, (heard.sum(-1) > 1).float())
