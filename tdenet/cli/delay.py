@@ -114,7 +114,7 @@ def delay(
         tdenet.plot_delays({given.title: frames for given, frames in tracks.items()}, plot)
     if video and tracks:
         by_face = {given.face or "": frames for given, frames in tracks.items()}
-        tdenet.draw_delays(files[0], by_face, video)
+        tdenet.draw_delays(files[0], by_face, video, start=start, end=end)
     raise typer.Exit(printer.exit_status)
 
 

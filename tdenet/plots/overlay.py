@@ -1,5 +1,6 @@
 """Delay tracks drawn onto a video."""
 
+import math
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
@@ -17,13 +18,26 @@ _TRAIL_S = 3.0  # Long enough to show a movement, and short enough not to crowd 
 _MIN_CONFIDENCE, _MIN_SCALE_S = 0.5, 2.5e-4
 
 
-def draw_delays(video: StrPath, tracks: Mapping[str, Sequence[Frame]], out: StrPath) -> Path:
+def draw_delays(
+    video: StrPath,
+    tracks: Mapping[str, Sequence[Frame]],
+    out: StrPath,
+    *,
+    start: float | None = None,
+    end: float | None = None,
+) -> Path:
     """Write `video` with a strip that shows each named track, and keep its sound.
 
     A source on the left is drawn on the left. The present is at the top of the strip, and the
-    last three seconds trail below it.
+    last three seconds trail below it. Pictures before second `start` and after `end` get no strip.
     """
-    paint_video(video, out, _Strip(tracks))
+    strip = _Strip(tracks)
+
+    def paint(picture: Image.Image, time: float) -> None:
+        if (start or -math.inf) <= time < (end or math.inf):
+            strip(picture, time)
+
+    paint_video(video, out, paint)
     return Path(out)
 
 

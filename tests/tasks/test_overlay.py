@@ -33,3 +33,13 @@ def test_a_video_needs_pictures_and_never_replaces_its_input(tmp_path, cli):
     assert "has no pictures" in cli("delay", sound, "--video", tmp_path / "out.mp4")[2]
     clip = encode(tmp_path / "in.mp4", delayed_pair(0), 16_000, "aac", video=True)
     assert "replace an input" in cli("delay", clip, "--video", clip)[2]
+
+
+def test_only_the_excerpt_of_a_video_is_drawn_on(tmp_path, cli):
+    pair, black = delayed_pair(5e-4, seconds=1), np.zeros((120, 200, 3), np.uint8)
+    clip, out = encode(tmp_path / "in.mkv", pair, 16_000, "flac", video=black), tmp_path / "out.mkv"
+    excerpt = ["--start", 0.25, "--end", 0.65]
+    assert cli("delay", clip, "--method", "gcc-phat", *excerpt, "--video", out)[0] == 0
+    with av.open(str(out)) as video:
+        pictures = [frame.to_ndarray(format="rgb24") for frame in video.decode(video=0)]
+    assert [n for n, picture in enumerate(pictures) if picture.max() > 200] == [3, 4, 5, 6]
