@@ -18,6 +18,7 @@ from tdenet.estimators.base import Evidence
 from tdenet.heads.sphere import Directions, Grid
 from tdenet.ops.correlation import Band, band_mask
 from tdenet.ops.spectra import stft
+from tdenet.pipeline.statistics import is_heard
 from tdenet.scores import Search
 from tdenet.settings import unknown
 
@@ -183,7 +184,7 @@ class HrtfLocalizer(nn.Module):
 
     def forward(self, audio: Tensor, sources: int = 1) -> Directions:
         """The directions in each of `(batch, 2, time)`, the left ear first."""
-        return self.find_directions(self.gather(audio), audio.any(-1), sources)
+        return self.find_directions(self.gather(audio), is_heard(audio), sources)
 
 
 def _noise_power(power: Tensor) -> Tensor:

@@ -49,7 +49,7 @@ class ArrayLocalizer(nn.Module):
 
     def forward(self, audio: Tensor, sources: int = 1) -> Directions:
         """The directions in each of `(batch, microphones, time)`."""
-        return self.find_directions(self.gather(audio), audio.any(-1), sources)
+        return self.find_directions(self.gather(audio), is_heard(audio), sources)
 
 
 class SourceFinder(Scorer):
