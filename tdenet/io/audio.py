@@ -97,6 +97,8 @@ class AudioReader:
 
 def _open_decoder(file: BinaryIO, exact: bool) -> Decoder:
     if not file.seekable():
+        if isinstance(file, io.BufferedReader) and not file.peek():
+            raise AudioError("is empty: nothing came through the pipe")
         return RawDecoder.open_wav(file) or MediaDecoder(file)
     if not file.read(1):
         raise AudioError("is empty: the file has no bytes")

@@ -4,6 +4,7 @@ FFmpeg would first wait for 64 kB, a second of speech, to see whether it is S/PD
 """
 
 import io
+import logging
 import re
 import struct
 from collections.abc import Iterator
@@ -14,6 +15,8 @@ import soundfile
 from tdenet.errors import AudioError, TdenetError
 from tdenet.io.decoder import Samples, skip_samples, truncated
 from tdenet.io.pcm import PLACEHOLDER_SIZE
+
+log = logging.getLogger(__name__)
 
 # FFmpeg's name of each encoding, with libsndfile's and the bytes of a sample.
 _ENCODINGS = {
@@ -38,7 +41,12 @@ _WAV_ENCODINGS = {
     (3, 32): "f32le",
 }
 _WAV_EXTENSIBLE = 0xFFFE
-_HEADER = re.compile(rb"(RIFF|RF64)....WAVE|FORM....AIF|fLaC|OggS\0|....ftyp", re.DOTALL)
+# How WAV, AIFF, FLAC, Ogg, MP4, Matroska, SPHERE and MP3 begin. The last has a tag or a length.
+_HEADER = re.compile(
+    rb"(RIFF|RF64)....WAVE|FORM....AIF|fLaC|OggS\0|....ftyp|\x1aE\xdf\xa3|NIST_1A"
+    rb"|ID3[\2-\4]\0|\xff.{12,35}(Xing|Info)",
+    re.DOTALL,
+)
 _READ_BYTES = 1 << 16  # What a Linux pipe holds.
 
 
@@ -72,21 +80,24 @@ class RawDecoder:
         self._encoding, self.rate, self.channels = form
         self._subtype, sample_bytes = _ENCODINGS[form.encoding]
         self._frame_bytes = sample_bytes * form.channels
-        self.duration: float | None = None
-        if file.seekable() and self.rate:
-            self.duration = self._seconds(file.seek(0, io.SEEK_END))
+        self._file_bytes = file.seek(0, io.SEEK_END) if file.seekable() else 0
+        self.duration = self._seconds(self._file_bytes) if self._file_bytes and self.rate else None
 
     @classmethod
     def open(cls, file: BinaryIO, form: RawFormat) -> "RawDecoder":
         """Refuse a file that has a header: read as samples, that would shift the channels."""
         if file.seekable():
             file.seek(0)
-            first_bytes = file.read(12)
+            first_bytes = file.read(64)
         else:
             first_bytes = file.peek() if isinstance(file, io.BufferedReader) else b""
         if _HEADER.match(first_bytes):
             raise AudioError("has a header that gives its format; leave out --raw")
-        return cls(file, form)
+        decoder = cls(file, form)
+        if decoder._file_bytes % decoder._frame_bytes:
+            name = getattr(file, "name", "stream")
+            log.warning("%s: ends partway through a sample of its channels; is --raw right?", name)
+        return decoder
 
     @classmethod
     def open_wav(cls, pipe: BinaryIO) -> "RawDecoder | None":
@@ -113,7 +124,7 @@ class RawDecoder:
     def blocks(self, start: int) -> Iterator[Samples]:
         if not self._file.seekable():
             return skip_samples(self._read_on(), start)
-        self._file.seek(start * self._frame_bytes)
+        self._file.seek(min(start * self._frame_bytes, self._file_bytes))
         return self._read_on()
 
     def _read_on(self) -> Iterator[Samples]:

@@ -55,6 +55,8 @@ class Recording:
     """The seconds of the input that come before the first block."""
     is_live: bool = False
     """Whether it comes through a pipe, and so perhaps only as fast as it is recorded."""
+    is_joined: bool = False
+    """Whether each channel has a file of its own."""
 
     @property
     def blocks(self) -> Iterator[Tensor]:
@@ -73,6 +75,8 @@ class Recording:
 
     def error(self, cause: str) -> AudioError:
         """The error for a `cause` that begins with a verb, such as "is too short"."""
+        if self.is_joined:
+            cause = f"together with the other files, {cause}"
         return AudioError(cause if self.path else f"the audio {cause}", self.path)
 
     def pick(self, channels: Sequence[int] | None, needed: int, reason: str) -> "Recording":
@@ -87,6 +91,7 @@ class Recording:
         if len(chosen) != needed:
             count = "1 channel" if len(chosen) == 1 else f"{len(chosen)} channels"
             hint = "; choose some with --channels" if len(chosen) > needed else ""
+            count += "" if len(chosen) == self.channels else f" chosen of {self.channels}"
             raise self.error(f"has {count}, and {reason}{hint}")
         return replace(self, channel_numbers=tuple(self.channel_numbers[c] for c in chosen))
 
@@ -249,13 +254,17 @@ def _from_readers(readers: Sequence[AudioReader], start: float, end: float | Non
     if len(readers) == 1:
         channels, joined = readers[0].channels, parts[0]
     else:
-        _warn_of_a_short_file(readers, end)
+        _warn_of_unused_sound(readers, end)
         channels, joined = len(readers), side_by_side(parts)
     is_live = any(reader.is_pipe for reader in readers)
-    return Recording(readers[0].name, rate, tuple(range(channels)), joined, first / rate, is_live)
+    numbers, is_joined = tuple(range(channels)), len(readers) > 1
+    return Recording(readers[0].name, rate, numbers, joined, first / rate, is_live, is_joined)
 
 
-def _warn_of_a_short_file(readers: Sequence[AudioReader], end: float | None) -> None:
+def _warn_of_unused_sound(readers: Sequence[AudioReader], end: float | None) -> None:
+    for reader in readers:
+        if reader.is_pipe and reader.channels > 1:  # Unlike a file's, this was not known before.
+            log.warning("%s: is not mono, so only its first channel is used", reader.name)
     durations = [min(reader.duration or 0, end or math.inf) for reader in readers]
     shortest = min(durations)
     if 0 < shortest < _MIN_DURATION_SHARE * max(durations):

@@ -135,6 +135,8 @@ def test_a_geometrys_channel_map_applies_where_it_fits(geometry, count, channels
     [
         ("a.raw", {}, "give --raw"),
         ("a.wav", {"raw": "s16le:16000:2"}, "leave out --raw"),
+        ("a.mp3", {"raw": "s16le:16000:2"}, "leave out --raw"),
+        ("a.raw", {"raw": "s16le:16000:2", "start": 9e8}, "no samples from"),
         ("a.wav", {"start": 2}, "no samples from 2 s on"),
         ("a.mp3", {"start": 60}, "no samples from 60 s on"),
         ("a.raw", {"raw": "s16le:0:2"}, "rate of 0 Hz"),
@@ -165,3 +167,36 @@ def test_options_that_fit_no_recording_blame_no_file(options, cause):
     with pytest.raises(TdenetError, match=cause) as caught:
         read("any.wav", **options)
     assert caught.value.path is None
+
+
+def test_an_empty_pipe_is_called_empty():
+    with pytest.raises(AudioError, match="is empty"):
+        read(pipe(b""))
+
+
+@pytest.mark.parametrize(("surplus", "warnings"), [(0, 0), (2, 1), (3, 1)])
+def test_a_raw_file_whose_size_does_not_fit_is_pointed_out(caplog, surplus, warnings):
+    assert read(io.BytesIO(bytes(400 + surplus)), raw="s16le:16000:2").shape == (2, 100)
+    assert caplog.text.count("is --raw right?") == warnings
+
+
+@pytest.mark.parametrize(("name", "codec"), [("a.mp3", "mp3"), ("a.mka", "flac")])
+def test_compressed_sound_is_not_read_as_raw(tmp_path, name, codec):
+    with pytest.raises(AudioError, match="leave out --raw"):
+        read(encode(tmp_path / name, PAIR, RATE, codec), raw="s16le:16000:2")
+
+
+def test_a_stereo_pipe_among_mono_files_is_pointed_out(tmp_path, caplog):
+    mono, stereo = write(tmp_path / "m.wav", PAIR[1]), write(tmp_path / "s.wav", PAIR)
+    read([mono, pipe(mono.read_bytes())])
+    assert not caplog.text
+    read([mono, pipe(stereo.read_bytes())])
+    assert "only its first channel" in caplog.text
+
+
+def test_a_wrong_number_of_channels_is_not_blamed_on_one_file(tmp_path):
+    geometry, mono = read_geometry("circle:4:0.1"), write(tmp_path / "m.wav", PAIR[0])
+    with open_recording([mono] * 3) as recording, pytest.raises(AudioError, match="other files"):
+        recording.pick_microphones(geometry, None)
+    with open_recording(np.ones((6, 99)), RATE) as six, pytest.raises(AudioError, match="of 6"):
+        six.pick_microphones(geometry, [1, 2, 3])
