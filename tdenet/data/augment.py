@@ -27,8 +27,8 @@ class AugmentSettings(Settings):
     gain: Range = (0.5, 1.5)
     shift: Share = 1.0
     stereo_shift: Share = 0.0
-    """At least this share of the clips that are not in simulated rooms is shifted. A studio mix, or
-    a talker who never moves, has one delay, and a model would learn to answer that."""
+    """At least this share of the stereo clips is shifted, if the corpus has a usual delay. A studio
+    mix has one, as does a talker who never moves, and a model would learn to answer that."""
     max_shift_ms: float = Field(default=1.0, ge=0, le=1000 * _MARGIN / RATE)
     shift_step: int = Field(default=0, ge=0)
     """If set, shifts are whole multiples of this many samples."""
@@ -77,7 +77,7 @@ class Augmenter:
         self,
         spacings: Tensor,
         recorded_noise: Tensor | None = None,
-        is_stereo: Tensor | None = None,
+        needs_shift: Tensor | None = None,
         dry: Tensor | None = None,
     ) -> Augmented:
         """Corrupt the clips.
@@ -85,12 +85,12 @@ class Augmenter:
         Args:
             spacings: `(scenes,)`, in metres.
             recorded_noise: Of the shape of the clips.
-            is_stereo: `(scenes,)`: the scenes to which `stereo_shift` applies.
+            needs_shift: `(scenes,)`: the scenes to which `stereo_shift` applies.
             dry: Of the shape of the clips. The clean view is this, shifted and swapped alone.
         """
         settings = self._settings
         signs = 1 - 2 * self._chance(settings.swap)
-        shifts = self._shifts(is_stereo)
+        shifts = self._shifts(needs_shift)
         band = self._pass_band()
         clean = _unit_power(torch.fft.rfft(self._clips) * band)
         noise = self._noise(spacings, recorded_noise)
@@ -112,12 +112,12 @@ class Augmenter:
         noisy, clean = _swap(views, signs < 0)
         return Augmented(noisy, clean, signs[..., 0, 0], shifts[..., 0, 0])
 
-    def _shifts(self, is_stereo: Tensor | None) -> Tensor:
+    def _shifts(self, needs_shift: Tensor | None) -> Tensor:
         """The delay that is added to each clip, in seconds."""
         settings = self._settings
         share = torch.tensor(settings.shift)
-        if is_stereo is not None:
-            share = share.maximum(settings.stereo_shift * is_stereo.view(-1, 1, 1, 1))
+        if needs_shift is not None:
+            share = share.maximum(settings.stereo_shift * needs_shift.view(-1, 1, 1, 1))
         shifts = self._uniform(-1, 1) * self._chance(share) * settings.max_shift_ms / 1000
         step = settings.shift_step / self._rate
         return (shifts / step).round() * step if step else shifts

@@ -1,5 +1,6 @@
 """Training batches. Batch `n` depends on the seed and `n` alone, so any run can resume exactly."""
 
+from functools import cached_property
 from typing import Annotated, NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from torch.utils.data import Dataset
 
 from tdenet.data.augment import Augmenter, AugmentSettings, margin
 from tdenet.data.corpora import Corpora
+from tdenet.data.delay_spread import has_usual_delay
 from tdenet.data.rooms import room_bank
 from tdenet.data.scenes import SceneSampler, SceneSettings, cut_moments
 
@@ -83,8 +85,16 @@ class Batches(Dataset[Batch]):
 
         delays, spacings = torch.tensor(scenes.delays), torch.tensor(scenes.spacings)
         augment = self._augmenter(settings.augment, clips, rng)
-        augmented = augment(spacings, self._recorded_noise(clips.shape, rng), delays.isnan(), dry)
+        needs_shift = delays.isnan() & self._shifts_stereo
+        augmented = augment(spacings, self._recorded_noise(clips.shape, rng), needs_shift, dry)
         return Batch(*augmented, torch.from_numpy(scenes.samples), delays)
+
+    @cached_property
+    def _shifts_stereo(self) -> bool:
+        """Shifting also hides what the user's own room and head do to each delay, so it is kept
+        for the corpora that need it."""
+        corpus, is_wanted = self._corpora.main, self._settings.augment.stereo_shift > 0
+        return is_wanted and corpus.has_stereo and has_usual_delay(corpus)
 
     def _augmenter(
         self, settings: AugmentSettings, clips: Tensor, rng: np.random.Generator

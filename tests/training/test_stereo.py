@@ -102,3 +102,11 @@ def test_a_silent_second_voice_leaves_the_mixture_finite(one_chair, monkeypatch)
     monkeypatch.setattr(People, "speech", lambda _, n, length, rng: n * voice(length, rng))
     batch = Mixtures(BatchSettings(), Corpora(people), seed=0)[0]
     assert batch.clips.isfinite().all() and batch.clips.any()
+
+
+def test_stereo_with_delays_of_all_sizes_is_mostly_left_unshifted(tmp_path):
+    for lag in range(16):
+        speech = voice(40_000, np.random.default_rng(lag))
+        write(tmp_path / f"{lag}.wav", np.stack([speech, np.roll(speech, lag)]))
+    shifts = [batch.shifts[batch.delays.isnan()] for batch in first_batches("adapt", tmp_path)]
+    assert torch.cat(shifts).bool().float().mean() < 0.25
