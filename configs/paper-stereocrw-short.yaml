@@ -2,5 +2,5 @@
 extends: paper-stereocrw
 init: checkpoints/paper-stereocrw
 data:
-  clip_lengths: {1216: 1}  # A window of 1,024 samples at each node.
-  reference_length: 1216
+  clip_lengths: {1220: 1}  # A window of 1,024 samples at each node.
+  reference_length: 1220

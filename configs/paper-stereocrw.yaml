@@ -13,8 +13,8 @@ data:
   reverb: 1
   reverb_rt60: [0.01, 0.9]
   dry_clean_view: true
-  clip_lengths: {7872: 1}  # A window of 7,680 samples at each of 49 nodes, 4 samples apart.
-  reference_length: 7872
+  clip_lengths: {7876: 1}  # A window of 7,680 samples at each of 49 nodes, 4 samples apart.
+  reference_length: 7876
   batch_size: 48
   moments: 1
   augment:

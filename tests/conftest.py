@@ -23,6 +23,12 @@ def _seed():
     torch.manual_seed(0)
 
 
+@pytest.fixture(autouse=True)
+def _no_progress_lines(monkeypatch):
+    """Or what a test finds on standard error would depend on how busy the machine is."""
+    monkeypatch.setattr("tdenet.io.progress.LINE_EVERY_S", float("inf"))
+
+
 @pytest.fixture(scope="session")
 def voices(tmp_path_factory):
     """Twelve synthetic speakers, a folder each."""

@@ -34,7 +34,8 @@ def fail_at(monkeypatch, step, error):
     "recipe", [name for name in recipes() if not name.startswith(("paper-", "audio-visual"))]
 )
 def test_every_recipe_trains(recipe, voices, tiny, tmp_path):
-    model = load_estimator(train(recipe, voices, tmp_path, overrides=tiny))
+    overrides = [*tiny, "data.batch_size=2"] if recipe == "stereocrw-resnet" else tiny
+    model = load_estimator(train(recipe, voices, tmp_path, overrides=overrides))
     assert model.provenance["steps"] in (0, 3, 6)
     assert read_checkpoint(tmp_path / "last.ckpt")["global_step"] == 6
     assert load_estimator(tmp_path / "last.ckpt").config() == model.config()
