@@ -12,6 +12,7 @@ from torch.utils.data import Dataset
 from tdenet.data.augment import Augmenter, AugmentSettings, margin
 from tdenet.data.corpora import Corpora
 from tdenet.data.delay_spread import has_usual_delay
+from tdenet.data.meeting_sounds import MeetingSettings
 from tdenet.data.rooms import room_bank
 from tdenet.data.scenes import SceneSampler, SceneSettings, cut_moments
 
@@ -31,6 +32,24 @@ class BatchSettings(SceneSettings):
     moments: int = Field(default=8, gt=0, le=64)
     """Clips cut from each scene. Long clips come in fewer, but never fewer than two."""
     augment: AugmentSettings = AugmentSettings()
+    meetings: MeetingSettings | None = None
+    """If set, a clip is a meeting of several sources, which is what a tracker trains on."""
+
+
+class Sources(NamedTuple):
+    """Who sounds where in a batch of meetings. A meeting with fewer sources has silent ones."""
+
+    max_delays: Tensor
+    """`(scenes,)`: each pair's longest delay in seconds, with the error that a user's would have."""
+    delays: Tensor
+    """`(scenes, sources, frames)`: the truth in seconds. No label-free loss reads it."""
+    sounding: Tensor
+    """`(scenes, sources, frames)`: whether the dry sound is active. That too is a label."""
+    steadiness: Tensor
+    """`(scenes, sources, frames)`: 0 for a sound that comes and goes, 1 for one that does not, and
+    between where either may be said. It is measured on the sound."""
+    stems: Tensor | None
+    """`(scenes, sources, 2, time)`: what the pair hears of each source, if the recipe asks."""
 
 
 class Batch(NamedTuple):
@@ -50,6 +69,7 @@ class Batch(NamedTuple):
     """`(scenes,)`: the truth in seconds, NaN for real stereo. No self-supervised loss reads it."""
     faces: Tensor | None = None
     """`(scenes * moments, ...)`: frozen features of the face whose delay each clip asks for."""
+    sources: Sources | None = None
 
     def clip_delays(self) -> Tensor:
         """`(scenes, moments)`: the true delay of each clip."""

@@ -49,8 +49,10 @@ def open_pair(
     return respond
 
 
-def sphere(radius: float, rate: int = RATE) -> Receiver:
-    """Ears on opposite sides of a rigid sphere, by Rayleigh's series for a plane wave."""
+def sphere(radius: float, rate: int = RATE, separation: float = np.pi) -> Receiver:
+    """Two points of a rigid sphere, `separation` radians apart, by Rayleigh's series."""
+    half = _SIDES * separation / 2
+    points = np.stack([np.cos(half), np.sin(half), 0 * half])
     ka = np.maximum(2 * np.pi * frequencies(rate) * radius / SPEED_OF_SOUND, 1e-2)
     m = np.arange(max(samples_at(rate, _SPHERE_TERMS), _SPHERE_TERMS))[:, None]
     with np.errstate(all="ignore"):  # High terms overflow in the bass, where they add nothing.
@@ -58,7 +60,7 @@ def sphere(radius: float, rate: int = RATE) -> Receiver:
         terms = np.nan_to_num((2 * m + 1) * 1j ** (m - 1) / (ka**2 * slope))
 
     def respond(directions: np.ndarray) -> np.ndarray:
-        return legvander(directions[:, 1:2] * _SIDES, len(terms) - 1) @ terms
+        return legvander(directions @ points, len(terms) - 1) @ terms
 
     return respond
 

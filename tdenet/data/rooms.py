@@ -73,20 +73,27 @@ def _random_places(
     settings: RoomSettings, rate: int, rng: np.random.Generator
 ) -> Iterator[tuple[np.ndarray, float, float]]:
     while True:
-        size = rng.uniform([3, 3, 2.3], [9, 9, 3.6]) * (rng.uniform(1, 2) ** (rng.random() < 0.15))
-        source = rng.uniform([0.2, 0.2, 0.9], [size[0] - 0.2, size[1] - 0.2, 2.0])
-        # Half of the draws are on a log scale, or dry rooms would be rare.
-        rt60 = rng.choice([rng.uniform(*settings.rt60), log_uniform(rng, *settings.rt60)])
-        images, damping = _image_sources(size, source, rt60, rng)
+        size, source, images, damping = random_room(settings, rng)
         for _ in range(_PLACES_PER_ROOM):
             receiver, spacing = _random_receiver(settings, rate, rng)
-            offsets = images - _random_listener(size, source, rng)
+            offsets = images - random_listener(size, source, rng)
             distances = np.linalg.norm(offsets, axis=1)
             turn = Rotation.from_euler("zx", [rng.uniform(0, 2 * np.pi), rng.normal(0, 0.05)])
             directions = turn.apply(offsets / distances[:, None])
             response, delay = render_paths(receiver, directions, distances, damping, rate)
-            response = _absorb_treble(response, rate, rng) if rng.random() < 0.5 else response
+            response = absorb_treble(response, rate, rng) if rng.random() < 0.5 else response
             yield (response / np.linalg.norm(response)).astype(np.float16), delay, spacing
+
+
+def random_room(
+    settings: RoomSettings, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """A room's size, a source in it, and the positions and gains of that source's images."""
+    size = rng.uniform([3, 3, 2.3], [9, 9, 3.6]) * (rng.uniform(1, 2) ** (rng.random() < 0.15))
+    source = rng.uniform([0.2, 0.2, 0.9], [size[0] - 0.2, size[1] - 0.2, 2.0])
+    # Half of the draws are on a log scale, or dry rooms would be rare.
+    rt60 = rng.choice([rng.uniform(*settings.rt60), log_uniform(rng, *settings.rt60)])
+    return size, source, *_image_sources(size, source, rt60, rng)
 
 
 def _image_sources(
@@ -116,7 +123,8 @@ def _image_sources(
     return images, damping
 
 
-def _random_listener(size: np.ndarray, source: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+def random_listener(size: np.ndarray, source: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """A place `(3,)` in the room, 0.4 to 4 m from `source`."""
     while True:
         azimuth, distance = rng.uniform(0, 2 * np.pi), rng.uniform(0.4, 4.0)
         rise = rng.normal(0, rng.choice([0.02, 0.4]))
@@ -133,6 +141,13 @@ def _random_receiver(
         is_kemar = rng.random() < 0.5
         head = receivers.kemar(scale, rate) if is_kemar else receivers.sphere(0.0875 * scale, rate)
         return head, 0.28 * scale  # In a diffuse field a head acts like a wider open pair.
+    return random_open_pair(settings, rate, rng)
+
+
+def random_open_pair(
+    settings: RoomSettings, rate: int, rng: np.random.Generator
+) -> tuple[receivers.Receiver, float]:
+    """Two microphones in free air, and their spacing."""
     is_rare = rng.random() < settings.rare_share
     spacing = log_uniform(rng, *(settings.rare_spacing if is_rare else settings.spacing))
     directivity = rng.uniform(0, 0.4) * (rng.random() < 0.1)
@@ -173,7 +188,7 @@ def render_paths(
     return response[:, :length], receivers.direct_delay(early_filters[0], rate)
 
 
-def _absorb_treble(response: np.ndarray, rate: int, rng: np.random.Generator) -> np.ndarray:
+def absorb_treble(response: np.ndarray, rate: int, rng: np.random.Generator) -> np.ndarray:
     """Let the treble die sooner than the bass, as air and soft walls make it."""
     length, size = response.shape[-1], samples_at(rate, _FFT_SIZE)
     frequencies = fft.rfftfreq(size, 1 / rate)

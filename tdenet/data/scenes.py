@@ -111,7 +111,7 @@ class SceneSampler:
         if len(excerpt) == 1:
             return excerpt
         if _happens(self.settings.gating, rng):
-            excerpt *= _syllabic_gain(length, self.corpora.main.rate, rng)
+            excerpt *= syllabic_gain(length, self.corpora.main.rate, rng)
         if _happens(self.settings.stereo_as_mono, rng):
             return excerpt[rng.integers(2), None]  # Their mean would be silent in antiphase.
         return excerpt
@@ -132,7 +132,7 @@ def _happens(share: float, rng: np.random.Generator) -> bool:
     return share > 0 and rng.random() < share
 
 
-def _syllabic_gain(length: int, rate: int, rng: np.random.Generator) -> Samples:
+def syllabic_gain(length: int, rate: int, rng: np.random.Generator) -> Samples:
     """A gain `(length,)` that holds for a syllable at a time, and ramps to the next one's."""
     count = math.ceil(length / rate / _SYLLABLE_S[0]) + 1
     ramps, holds = rng.uniform(*_RAMP_S, count), rng.uniform(*_SYLLABLE_S, count)

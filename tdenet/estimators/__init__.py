@@ -15,6 +15,7 @@ from tdenet.estimators.published_gcc import PublishedGcc
 from tdenet.estimators.published_pgcc import PublishedPgcc
 from tdenet.estimators.separated import Separated
 from tdenet.estimators.stereocrw import StereoCRW
+from tdenet.estimators.tracknet import TrackNet
 
 __all__ = [
     "AudioVisual",
@@ -30,6 +31,7 @@ __all__ = [
     "PublishedPgcc",
     "Separated",
     "StereoCRW",
+    "TrackNet",
     "load_estimator",
     "methods",
     "save_estimator",

@@ -112,8 +112,8 @@ class PairNet(LearnedEstimator, kind="pairnet"):
             2 * coherence - 1,
             mean.real,
             (weight / frames + 0.01).log() / 2,
-            _real_product(mean, mean.map(lambda part: part.roll(1, dims=1))),
-            _real_product(mean, mean.map(_previous_bin)),
+            mean.real_product(mean.map(lambda part: part.roll(1, dims=1))),
+            mean.real_product(mean.map(_previous_bin)),
             level / frames / 4,
             ((frames / 20).log() / 2).expand_as(level),
         ]
@@ -156,9 +156,9 @@ def _bin_features(level: Tensor, difference: Tensor, phase: Spectrum) -> Tensor:
         phase.real,
         _compress(difference),
         _compress(difference - _previous_frame(difference)),
-        _real_product(phase, phase.map(_previous_frame)),
-        _real_product(phase, _unit(usual_phase)),
-        _real_product(step, _unit(usual_step)),
+        phase.real_product(phase.map(_previous_frame)),
+        phase.real_product(_unit(usual_phase)),
+        step.real_product(_unit(usual_step)),
     ]
     return torch.stack(features, dim=1)
 
@@ -182,11 +182,6 @@ def _saturate(curves: Tensor) -> Tensor:
 
 def _unit(values: Spectrum) -> Spectrum:
     return values.scaled((values.power() + 1e-12).rsqrt())
-
-
-def _real_product(first: Spectrum, second: Spectrum) -> Tensor:
-    """`Re(first · second*)`: for unit phases, the cosine of their difference."""
-    return torch.addcmul(first.real * second.real, first.imag, second.imag)
 
 
 def _weighted_sum(sums: Spectrum, gains: Tensor) -> Spectrum:

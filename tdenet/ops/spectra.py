@@ -39,6 +39,10 @@ class Spectrum(NamedTuple):
             self.imag * other.real - self.real * other.imag,
         )
 
+    def real_product(self, other: "Spectrum") -> Tensor:
+        """`Re(self · other*)`: for unit phases, the cosine of their difference."""
+        return torch.addcmul(self.real * other.real, self.imag, other.imag)
+
     def scaled(self, weight: Tensor) -> "Spectrum":
         return Spectrum(self.real * weight, self.imag * weight)
 
@@ -95,7 +99,12 @@ def stft(wave: Tensor, size: int, hop: int) -> Spectrum:
     """
     overhang = (size - hop) // 2
     wave = _fade(wave, min(size // _FADES_A_FRAME, _MAX_FADE))
-    wave = F.pad(wave, (overhang, overhang + hop - 1))
+    return frame_spectra(F.pad(wave, (overhang, overhang + hop - 1)), size, hop)
+
+
+@full_precision
+def frame_spectra(wave: Tensor, size: int, hop: int) -> Spectrum:
+    """Like `stft`, of the frames that lie wholly inside `wave`, as a stream needs them."""
     if torch.compiler.is_exporting() and size <= _MAX_EXPORTED_DFT:
         blocks = wave.narrow(-1, 0, wave.shape[-1] // hop * hop).unflatten(-1, (-1, hop))
         count = blocks.shape[-2] - size // hop + 1

@@ -14,6 +14,7 @@ from torch.utils.data import DataLoader
 
 from tdenet.data.batches import Batch, Batches, BatchSettings
 from tdenet.data.corpora import Corpora
+from tdenet.data.meetings import Meetings
 from tdenet.data.mixtures import Mixtures
 from tdenet.data.people import People
 from tdenet.data.rooms import RoomSettings
@@ -23,7 +24,9 @@ from tdenet.training.signals import hold_signals, obey_parent_only, stop_signals
 
 
 def numbered_batches(settings: BatchSettings, corpora: Corpora, seed: int) -> Batches:
-    """The kind of batches that suits the audio: mixtures of people, or scenes."""
+    """The kind of batches that suits the audio: meetings, mixtures of people, or scenes."""
+    if settings.meetings:
+        return Meetings(settings, corpora, seed)
     supply = Mixtures if isinstance(corpora.main, People) else Batches
     return supply(settings, corpora, seed)
 

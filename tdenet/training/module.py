@@ -59,7 +59,7 @@ class DelayModule(pl.LightningModule):
         matrices = [
             weights.pop(name)
             for name, weight in list(weights.items())
-            if name.endswith("weight") and weight.ndim > 1 and len(weight) > 1
+            if "weight" in name.rpartition(".")[2] and weight.ndim > 1 and len(weight) > 1
         ]
         return MuonAdamW(matrices, weights.values(), **options)
 
