@@ -23,7 +23,7 @@ optimizer:
 trainer:
   precision: auto
   max_steps: 100000
-  max_minutes: 92
-  validate_every: 1000
+  max_minutes: 85
+  validate_every: 2000
   validation_batches: 30
   calibration_batches: 150

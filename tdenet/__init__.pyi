@@ -18,6 +18,8 @@ from .evaluation.experiments.distances import evaluate_distances as evaluate_dis
 from .evaluation.experiments.harmonics import evaluate_harmonics as evaluate_harmonics
 from .evaluation.experiments.identification import evaluate_library as evaluate_library
 from .evaluation.report.write import write_report as write_report
+from .evaluation.tracks.compare import evaluate_tracks as evaluate_tracks
+from .evaluation.tracks.simulated import simulate_meetings as simulate_meetings
 from .export.graph import export_model as export_model
 from .fingerprint.identify import identify as identify
 from .fingerprint.identify import scan as scan
@@ -27,11 +29,13 @@ from .fingerprint.records import Track as Track
 from .harmonics.estimate import track_harmonics as track_harmonics
 from .harmonics.tracks import HarmonicsResult as HarmonicsResult
 from .io.audio import read_audio as read_audio
+from .io.sound_card import open_sound_card as open_sound_card
 from .plots.delays import plot_delays as plot_delays
 from .plots.geometry import plot_directions as plot_directions
 from .plots.geometry import plot_layout as plot_layout
 from .plots.harmonics import plot_harmonics as plot_harmonics
 from .plots.overlay import draw_delays as draw_delays
+from .plots.tracks import plot_tracks as plot_tracks
 from .scores import DelayScores as DelayScores
 from .server.run import serve as serve
 from .spatial.files import encode_spatial as encode_spatial
@@ -48,6 +52,10 @@ from .tasks.direction.estimate import estimate_direction as estimate_direction
 from .tasks.direction.results import DirectionResult as DirectionResult
 from .tasks.position import PositionResult as PositionResult
 from .tasks.position import locate_source as locate_source
+from .tasks.tracks.estimate import track_sources as track_sources
+from .tasks.tracks.results import TrackFrame as TrackFrame
+from .tasks.tracks.results import TracksResult as TracksResult
+from .tasks.tracks.stream import TrackStream as TrackStream
 from .training.calibration import calibrate as calibrate
 from .training.run import train as train
 

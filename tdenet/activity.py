@@ -21,6 +21,9 @@ LAG_STEP = 2 * SPAN / (LAGS - 1)
 FOREGROUND, STEADY = 0, 1
 """The rows of an activity `(..., 2, LAGS)`: sounds that come and go, and those that do not."""
 
+PAIR_DELAYS_S = (5e-5, 3.3e-3)
+"""The range of the longest delays in training: pairs of 2 cm to 1 m, and a little more."""
+
 # A close pair cannot place a source to better than about this many seconds, whatever its grid.
 _DELAY_UNCERTAINTY_S = 1e-5
 

@@ -27,6 +27,7 @@ from tdenet.cli import (
     serve,
     simulate,
     spatial,
+    track,
     train,
 )
 from tdenet.errors import TdenetError
@@ -42,6 +43,7 @@ app = typer.Typer(
 for command in (
     delay.delay,
     direction.direction,
+    track.track,
     locate.locate,
     devices.devices,
     harmonics.harmonics,

@@ -21,8 +21,8 @@ def evaluate(
     data: Annotated[
         Path,
         typer.Argument(
-            help="A simulated or in-the-wild set, a CSV of labelled files, or with "
-            "--speech, a folder of measured room responses."
+            help="A simulated or in-the-wild set, DCASE or LOCATA, a CSV of labelled files, or "
+            "with --speech, a folder of measured room responses."
         ),
     ],
     method: options.Methods = None,
@@ -36,6 +36,10 @@ def evaluate(
     ] = None,
     distractor: Annotated[
         list[float] | None, typer.Option(help="A second source's relative RMS.  [default: 0]")
+    ] = None,
+    mics: Annotated[str | None, options.MICS] = None,
+    tolerance_deg: Annotated[
+        float | None, typer.Option(help="Within which a track hits a source.  [default: 10]")
     ] = None,
     spacing_m: options.SpacingM = None,
     speed_m_s: options.SpeedMS = None,
@@ -54,6 +58,7 @@ def evaluate(
     """
     from tdenet.evaluation.datasets.labels import is_labelled
     from tdenet.evaluation.datasets.two_speakers import speaker_splits
+    from tdenet.evaluation.tracks.compare import find_reader
 
     printer = Printer(as_json, as_csv)
     options.check_device(device)
@@ -70,7 +75,16 @@ def evaluate(
         distractors=distractor,
     )
     scores: Sequence[Record]
-    if speaker_splits(data):
+    if not speech and find_reader(data):
+        if scene or spacing_m:
+            raise TdenetError("tracks are scored as they are, with no conditions", data)
+        del settings["max_delay"]
+        if tolerance_deg is not None:
+            settings["tolerance_deg"] = tolerance_deg
+        scores = tdenet.evaluate_tracks(data, mics=mics, **settings)
+    elif mics or tolerance_deg is not None:
+        raise TdenetError("holds no tracks, which --mics and --tolerance-deg are for", data)
+    elif speaker_splits(data):
         if extra := scene.keys() - {"snrs_db", "lengths", "seed"}:
             raise TdenetError(f"a two-speaker set is scored without {min(extra)}", data)
         scores = tdenet.evaluate_speakers(data, **settings, **scene)

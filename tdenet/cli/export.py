@@ -17,7 +17,10 @@ def export(
     max_delay_ms: options.MaxDelayMs = 1.5,
     decode: options.DecodeName = None,
 ) -> None:
-    """Write a method as one graph from samples to delay, for ONNX Runtime or torch.export."""
+    """Write a method as one graph from samples to delay, for ONNX Runtime or torch.export.
+
+    That of tracknet takes a frame and its state, and gives the activities and the next state.
+    """
     settings = options.only_given(decode=decode)
     max_delay = max_delay_ms / 1000
     print_text(tdenet.export_model(model, out, rate=rate_hz, max_delay=max_delay, **settings))

@@ -10,13 +10,11 @@ from tdenet.cli.inputs import STDIN
 from tdenet.errors import TdenetError
 
 # Which recording to read, and which part of it.
-Files = Annotated[
-    list[str],
-    typer.Argument(
-        metavar="FILE...",
-        help="Audio or video; - is stdin. Mono files, one for each microphone, are one recording.",
-    ),
-]
+FILES = typer.Argument(
+    metavar="FILE...",
+    help="Audio or video; - is stdin. Mono files, one for each microphone, are one recording.",
+)
+Files = Annotated[list[str], FILES]
 Raw = Annotated[
     str | None,
     typer.Option(
@@ -45,6 +43,9 @@ MICS = typer.Option(
     help="A table of x,y,z in metres, Acoular's XML, an ODAS configuration, or a preset such as "
     "circle:6:0.05 or respeaker-usb.",
 )
+Sphere = Annotated[
+    bool, typer.Option("--sphere", help="The microphones lie on a rigid sphere, or on a head.")
+]
 SpacingM = Annotated[float | None, typer.Option(help="Between the microphones, for angle labels.")]
 TemperatureC = Annotated[float, typer.Option(help="Of the air.")]
 SpeedMS = Annotated[
@@ -86,7 +87,7 @@ Database = Annotated[Path, typer.Argument(metavar="DB", help="The library's file
 # How to give the results.
 Json = Annotated[bool, typer.Option("--json", help="Print JSON, one line for each result.")]
 JsonFrames = Annotated[
-    bool, typer.Option("--json-frames", help="Print a JSON line for each window as it ends.")
+    bool, typer.Option("--json-frames", help="Print a JSON line for each frame as it ends.")
 ]
 Csv = Annotated[bool, typer.Option("--csv", help="Print CSV.")]
 Plot = Annotated[

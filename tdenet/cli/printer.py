@@ -90,10 +90,10 @@ class Printer:
         self._logged = _LoggedWarnings()
         self.begin_table([])
 
-    def begin_table(self, columns: Iterable[Column]) -> None:
+    def begin_table(self, columns: Iterable[Column], *, has_header: bool = True) -> None:
         """Later rows have these columns. The header waits for the first of them."""
         self._columns = list(columns)
-        self._needs_header = True
+        self._needs_header = has_header
 
     def result(self, record: Row, rows: Iterable[Row], name: str = "") -> None:
         """Print the result for the input `name`, and the record's warnings."""

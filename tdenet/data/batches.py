@@ -40,7 +40,7 @@ class Sources(NamedTuple):
     """Who sounds where in a batch of meetings. A meeting with fewer sources has silent ones."""
 
     max_delays: Tensor
-    """`(scenes,)`: each pair's longest delay in seconds, with the error that a user's would have."""
+    """`(scenes,)`: each pair's longest delay in seconds, with an error as a user's has."""
     delays: Tensor
     """`(scenes, sources, frames)`: the truth in seconds. No label-free loss reads it."""
     sounding: Tensor

@@ -22,8 +22,8 @@ ACTIVE_WITHIN_DB = 15
 _SPURT_S, _PAUSE_S, _RAMP_S = (0.4, 9.0), (0.25, 4.0), 0.012
 # A sound that has not changed for the first of these times, in seconds, may be called steady, and
 # after the second it must be. Shorter would lose a long note; longer would track a fan that starts.
-_SETTLING_S = (0.8, 2.0)
-_SWITCHED_SHARE = 0.2  # Of the steady sources: those that start during the meeting.
+_SETTLING_S = (0.5, 1.3)
+_SWITCHED_SHARE = 0.15  # Of the steady sources: those that start during the meeting.
 # How far the levels of a sound's bands vary over time, in decibels. Noise has about 1, rain and
 # engines up to 2, music from 3 and speech about 10.
 _STEADY_DB, _CHANGING_DB = 1.8, 3.2
@@ -41,7 +41,7 @@ class MeetingSettings(Settings):
     level_spread_db: float = Field(default=3.5, ge=0, le=30)
     moving: Share = 0.25
     """The share of the sources that walk, of which a meeting has at most two."""
-    steady: Share = 0.3
+    steady: Share = 0.38
     """The share of meetings with a steady point noise. That share of those has a second."""
     steady_db: SignedRange = (-18.0, 4.0)
     """Its level over a talker's."""
@@ -59,6 +59,12 @@ class DrySound(NamedTuple):
     samples: Samples
     sounding: np.ndarray
     steadiness: np.ndarray
+
+    def ended_early(self, frames: int) -> "DrySound":
+        """The same sound, with silence in its last `frames`."""
+        samples, sounding = self.samples.copy(), self.sounding.copy()
+        samples[-frames * FRAME :] = sounding[-frames:] = 0
+        return DrySound(samples, sounding, self.steadiness)
 
 
 def active_frames(samples: np.ndarray, power: float, frame: int = FRAME) -> np.ndarray:
@@ -99,7 +105,7 @@ def steady_sound(length: int, rng: np.random.Generator) -> DrySound:
         harmonics *= rng.uniform(1, 60, len(harmonics))
     generator = torch.Generator().manual_seed(int(rng.integers(1 << 62)))
     white = torch.randn(len(colour), dtype=torch.complex64, generator=generator).numpy()
-    start = rng.uniform(0, length / RATE) if rng.random() < _SWITCHED_SHARE else -np.inf
+    start = rng.uniform(0, length / RATE / 2) if rng.random() < _SWITCHED_SHARE else -np.inf
     return _gated(fft.irfft(white * colour, length), np.array([[start, np.inf]]), 1.0)
 
 

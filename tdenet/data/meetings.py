@@ -22,6 +22,9 @@ from tdenet.data.ranges import log_uniform
 _WALK_DEG_PER_S = (4, 50)  # From a stroll at 4 m to a brisk walk at 1.5 m.
 _MAX_TILT = 0.35  # Of a source's spectrum, as a power of frequency: 2 dB an octave either way.
 _DROPOUT_SHARE = 0.06  # Of the meetings: those with digital silence, at the start or later.
+# The share of meetings whose sounds start with the recording, as played or simulated ones do. They
+# end this many frames early, so that nothing wraps around. A fan must be steady then too.
+_QUIET_START_SHARE, _RINGING_FRAMES = 0.4, 4
 _CLOCK_ERROR_S = 1.5e-6  # The deviation of the delay by which two capsules differ.
 _SENSOR_SNR_DB, _SHARED_SNR_DB = (10, 60), (3, 35)
 
@@ -81,6 +84,8 @@ class Meetings(Batches):
         shares = self._settings.lab_signals, self._settings.sounds
         sounds = [pausing_sound(self._corpora, shares, length, rng) for _ in range(count)]
         sounds += [steady_sound(length, rng) for _ in range(steady_count)]
+        if rng.random() < _QUIET_START_SHARE:
+            sounds = [sound.ended_early(_RINGING_FRAMES) for sound in sounds]
         levels_db = [
             *rng.normal(0, meeting.level_spread_db, count),
             *rng.uniform(*meeting.steady_db, steady_count),

@@ -108,6 +108,13 @@ class LagNet(nn.Module):
         return _LOGIT_SCALE * (learned + direct[:, self.margin : -self.margin])
 
 
+def pointwise(linear: nn.Linear, values: Tensor) -> Tensor:
+    """`linear` on `(batch, n, m, inputs)`, by a kernel that is twice as fast for narrow layers."""
+    # A dilation means nothing to this kernel, but without one it would not be chosen on a CPU.
+    kernel = linear.weight[..., None, None]
+    return F.conv2d(values.permute(0, 3, 1, 2), kernel, linear.bias, dilation=2).permute(0, 2, 3, 1)
+
+
 def _to_patches(features: Tensor) -> Tensor:
     """Fold each four bins into the channels, which lie last in memory as the kernels prefer."""
     patches = features.unflatten(-1, (-1, _PATCH)).permute(0, 2, 3, 1, 4).flatten(-2)

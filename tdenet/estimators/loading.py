@@ -11,7 +11,7 @@ from tdenet.errors import ModelError, TdenetError
 from tdenet.estimators.audio_visual import face_crop
 from tdenet.estimators.base import Estimator
 from tdenet.estimators.model_file import check_version, from_bytes, save_estimator, to_bytes
-from tdenet.estimators.onnx_graph import EMBEDDED_MODEL, EXPORT_VERSION, OnnxGraph
+from tdenet.estimators.onnx_graph import EMBEDDED_MODEL, EXPORT_VERSION, OnnxGraph, load_onnx
 from tdenet.estimators.published import from_published
 from tdenet.estimators.state import load_tensors
 from tdenet.io.atomic import StrPath, check_output
@@ -21,6 +21,7 @@ from tdenet.settings import unknown
 Method = StrPath | Estimator
 
 DEFAULT_METHOD = "pairnet"
+DEFAULT_TRACKER = "tracknet"
 BASELINE_METHOD = "paper-gcc-phat"
 CHECKPOINT_VERSION = 1
 _SHIPPED = Path(__file__).parent / "weights"
@@ -68,7 +69,7 @@ def _load(method: StrPath, options: dict[str, Any]) -> Estimator:
     try:
         if path.suffix.lower() == ".onnx":
             OnnxGraph.Options.parse(options)
-            return OnnxGraph(path).eval()
+            return load_onnx(path).eval()
         return from_bytes(_model_file(path), **options)
     except (TdenetError, OSError) as error:
         cause = getattr(error, "strerror", None) or str(error)

@@ -4,7 +4,7 @@ import base64
 import copy
 import tempfile
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -13,10 +13,12 @@ from torch.nn import functional as F
 from tdenet.errors import ModelError, import_extra
 from tdenet.estimators.base import Estimator, Evidence
 from tdenet.estimators.model_file import check_version, from_bytes
+from tdenet.estimators.tracknet import TrackNet
 from tdenet.ops.filters import rate_ratio, resample
 from tdenet.scores import DelayScores, Search
 
 _EXTERNAL_FOLDER = "session.model_external_initializers_file_folder_path"
+_NOT_OURS = "is not an ONNX file written by tdenet, or is damaged"
 # A piece counts by its confidence, and by this much more, so that the sum is never zero.
 _MIN_WEIGHT = 1e-3
 EXPORT_VERSION = 1
@@ -25,27 +27,36 @@ EMBEDDED_MODEL = "tdenet_model"
 """The name under which an export or a checkpoint holds the model file that it came from."""
 
 
+def load_onnx(path: Path) -> Estimator:
+    """The graph in `path`. A tracker's takes a frame at a time, so its embedded model is faster."""
+    runtime = import_extra("onnxruntime", "export")
+    try:
+        options = runtime.SessionOptions()
+        with tempfile.TemporaryDirectory() as empty:  # So that it can name no other file.
+            options.add_session_config_entry(_EXTERNAL_FOLDER, empty)
+            session = runtime.InferenceSession(path.read_bytes(), options)
+        metadata = session.get_modelmeta().custom_metadata_map
+        version, content = int(metadata["format_version"]), metadata[EMBEDDED_MODEL]
+    except Exception as error:  # ONNX Runtime's errors share no base class.
+        raise ModelError(_NOT_OURS) from error
+    check_version(version, EXPORT_VERSION)
+    source = from_bytes(base64.b64decode(content))
+    return source if isinstance(source, TrackNet) else OnnxGraph(session, source)
+
+
 class OnnxGraph(Estimator):
     """Scores delays with the graph itself, so that edits to it, such as quantisation, show."""
 
     exportable = False
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, session: Any, source: Estimator) -> None:
         super().__init__()
-        runtime = import_extra("onnxruntime", "export")
+        self._session, metadata = session, session.get_modelmeta().custom_metadata_map
         try:
-            options = runtime.SessionOptions()
-            with tempfile.TemporaryDirectory() as empty:  # So that it can name no other file.
-                options.add_session_config_entry(_EXTERNAL_FOLDER, empty)
-                self._session = runtime.InferenceSession(path.read_bytes(), options)
-            metadata = self._session.get_modelmeta().custom_metadata_map
-            version, content = int(metadata["format_version"]), metadata[EMBEDDED_MODEL]
             self._rate, self._step = float(metadata["rate_hz"]), float(metadata["lag_step_s"])
             self._max_delay = float(metadata["max_delay_ms"]) / 1000
-        except Exception as error:  # ONNX Runtime's errors share no base class.
-            raise ModelError("is not an ONNX file written by tdenet, or is damaged") from error
-        check_version(version, EXPORT_VERSION)
-        source = from_bytes(base64.b64decode(content))
+        except (KeyError, ValueError) as error:
+            raise ModelError(_NOT_OURS) from error
         self.calibration, self.provenance = source.calibration, source.provenance
         self.decode = metadata.get("decode", source.decode)
         self.hears_level, self.polish = source.hears_level, source.polish

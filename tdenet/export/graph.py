@@ -7,15 +7,19 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
+from torch.export import Dim
 
 from tdenet.errors import TdenetError, import_extra
 from tdenet.estimators.base import Estimator
 from tdenet.estimators.loading import Method, load_estimator, method_path
 from tdenet.estimators.model_file import to_bytes
 from tdenet.estimators.onnx_graph import EMBEDDED_MODEL, EXPORT_VERSION
+from tdenet.estimators.tracknet import TrackNet
+from tdenet.export import tracker
 from tdenet.io.atomic import StrPath, atomic_path, check_output
 from tdenet.io.faces import CROP_SIZE
 from tdenet.pipeline.delay_model import DelayModel, Estimates
@@ -26,8 +30,8 @@ OUTPUTS = ("delay_ms", "confidence", "log_probs")
 _OPSET = 20
 # The shortest audio that a graph is declared for: one frame of GCC.
 _MIN_SECONDS = 0.032
-# A twentieth of the 0.1 ms that counts as right: far above rounding, and far below a real fault.
-_TOLERANCE_MS = 0.005
+# Of a delay in milliseconds, or of an activity: far above rounding, and far below a real fault.
+_TOLERANCE = 0.005
 # The exporter takes a size of 1 for a constant, and might tie a batch of 2 to the channels.
 _EXAMPLE_BATCH = 3
 
@@ -62,6 +66,9 @@ def export_model(
     The graph maps `audio` `(batch, 2, time)` to `delay_ms` and `confidence`, each `(batch,)`, and
     `log_probs` `(batch, lags)`. Batch and time are dynamic. An audio-visual model also takes
     `face`, crops `(batch, 3, 160, 160)` with values of 0 to 255.
+
+    The graph of a `tracknet` maps a frame of `audio` `(batch, 2, 1024)`, `max_delay_ms` `(batch,)`
+    and `state` to `activity` `(batch, 2, lags)` and `next_state`. It takes no options.
     """
     out = Path(out)
     suffix = out.suffix.lower()
@@ -73,33 +80,63 @@ def export_model(
     estimator = load_estimator(method)
     if not estimator.exportable:
         raise TdenetError(f"{method}: this method cannot be exported")
-    estimator = copy.deepcopy(estimator).cpu()
-    model = DelayModel(estimator, Search(rate, max_delay), decode).eval().requires_grad_(False)
-    example = _example_inputs(rate, estimator.needs_face)
-    graph = _Graph(model)
-    metadata = {
+    estimator = copy.deepcopy(estimator).cpu().eval().requires_grad_(False)
+    if not isinstance(estimator, TrackNet):
+        plan = _delay_plan(DelayModel(estimator, Search(rate, max_delay), decode).eval())
+    elif (rate, max_delay, decode) == (estimator.rate, DEFAULT_MAX_DELAY, None):
+        plan = _tracker_plan(estimator)
+    else:
+        raise TdenetError("a tracker's graph takes 16 kHz and each pair's delay, and no options")
+    metadata = plan.metadata | {
         "format_version": str(EXPORT_VERSION),
-        "rate_hz": str(rate),
-        "max_delay_ms": str(1000 * max_delay),
-        "lag_step_s": str(graph.estimate(**example).scores.step),
-        "decode": model.head.decode,
         EMBEDDED_MODEL: base64.b64encode(to_bytes(estimator)).decode(),
     }
-    time = torch.export.Dim.DYNAMIC(min=round(_MIN_SECONDS * rate))
-    shapes = {name: {0: torch.export.Dim.DYNAMIC} for name in example}
-    shapes["audio"][2] = time
+    shapes: dict[str, dict[int, Any]] = {name: {0: Dim.DYNAMIC} for name in plan.example}
+    if plan.min_samples:
+        shapes["audio"][2] = Dim.DYNAMIC(min=plan.min_samples)
     with _quiet(), atomic_path(out) as scratch:
-        program = torch.export.export(graph, tuple(example.values()), dynamic_shapes=shapes)
+        program = torch.export.export(
+            plan.graph, tuple(plan.example.values()), dynamic_shapes=shapes
+        )
         if suffix == ".pt2":
             _forget_source_paths(program)
             with scratch.open("wb") as file:
                 torch.export.save(program, file, extra_files=metadata)
         else:
-            _save_onnx(program, list(example), scratch, metadata)
-            # Another batch and length than the example's show that both are dynamic.
-            smaller = {name: value[:2, :, : rate // 5] for name, value in example.items()}
-            _check_onnx(scratch, graph, smaller)
+            _save_onnx(program, plan, scratch, metadata)
+            _check_onnx(scratch, plan)
     return out
+
+
+class _Plan(NamedTuple):
+    """What to export. `trial` has other sizes than `example`, which shows that they are dynamic."""
+
+    graph: nn.Module
+    outputs: tuple[str, ...]
+    metadata: dict[str, str]
+    example: dict[str, Tensor]
+    trial: dict[str, Tensor]
+    min_samples: int | None = None
+    """Of `audio`, if its length is dynamic."""
+
+
+def _delay_plan(model: DelayModel) -> _Plan:
+    rate, graph = round(model.search.rate), _Graph(model)
+    example = _example_inputs(rate, model.estimator.needs_face)
+    metadata = {
+        "rate_hz": str(rate),
+        "max_delay_ms": str(1000 * model.search.max_delay),
+        "lag_step_s": str(graph.estimate(**example).scores.step),
+        "decode": model.head.decode,
+    }
+    trial = {name: value[:2, :, : rate // 5] for name, value in example.items()}
+    return _Plan(graph, OUTPUTS, metadata, example, trial, round(_MIN_SECONDS * rate))
+
+
+def _tracker_plan(network: TrackNet) -> _Plan:
+    graph = tracker.TrackerGraph(network)
+    example, trial = graph.example_inputs(_EXAMPLE_BATCH), graph.example_inputs(1)
+    return _Plan(graph, tracker.OUTPUTS, tracker.METADATA, example, trial)
 
 
 def _example_inputs(rate: int, needs_face: bool) -> dict[str, Tensor]:
@@ -114,13 +151,16 @@ def _example_inputs(rate: int, needs_face: bool) -> dict[str, Tensor]:
 
 
 def _save_onnx(
-    program: torch.export.ExportedProgram, inputs: list[str], path: Path, metadata: dict[str, str]
+    program: torch.export.ExportedProgram, plan: _Plan, path: Path, metadata: dict[str, str]
 ) -> None:
+    axes = {name: {0: "batch"} for name in plan.example}
+    if plan.min_samples:
+        axes["audio"][2] = "time"
     onnx = torch.onnx.export(
         program,
-        input_names=inputs,
-        output_names=list(OUTPUTS),
-        dynamic_shapes={name: {0: "batch"} for name in inputs} | {"audio": {0: "batch", 2: "time"}},
+        input_names=list(plan.example),
+        output_names=list(plan.outputs),
+        dynamic_shapes=axes,
         opset_version=_OPSET,
         optimize=False,  # Its rewrites can break chained clamps, and the runtime has its own.
         verbose=False,
@@ -136,12 +176,13 @@ def _save_onnx(
     onnx.save(path, external_data=False)
 
 
-def _check_onnx(path: Path, graph: _Graph, inputs: dict[str, Tensor]) -> None:
+def _check_onnx(path: Path, plan: _Plan) -> None:
     """Run the graph once, so that a fault of the exporter shows here and not in production."""
     session = import_extra("onnxruntime", "export").InferenceSession(path)
-    [found] = session.run(["delay_ms"], {k: v.contiguous().numpy() for k, v in inputs.items()})
-    expected, _, _ = graph(**inputs)
-    if not (torch.from_numpy(found) - expected).abs().max() < _TOLERANCE_MS:
+    inputs = {name: value.contiguous().numpy() for name, value in plan.trial.items()}
+    [found] = session.run(plan.outputs[:1], inputs)
+    expected, *_ = plan.graph(**plan.trial)
+    if not (torch.from_numpy(found) - expected).abs().max() < _TOLERANCE:
         raise TdenetError("the exported graph differs from the model; update onnxscript")
 
 

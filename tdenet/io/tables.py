@@ -10,6 +10,7 @@ from tdenet.errors import TdenetError
 from tdenet.io.atomic import StrPath
 from tdenet.io.text import read_text
 
+_SEPARATORS = ",;\t|"
 _FORMULA = re.compile(r"[=+\-@\t\r].", re.DOTALL)
 _DECIMAL_POINT = re.compile(r"[-+−]?\d*\.\d+")
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
@@ -57,8 +58,24 @@ def read_table(path: StrPath, columns: Sequence[tuple[str, ...]]) -> list[Row]:
 
     The separator, the letter case and spacing of the header, title rows and empty rows may vary.
     """
-    text = read_text(path)
-    for separator in ",;\t|":
+    return _read_rows(read_text(path), columns, path)
+
+
+def read_headerless(path: StrPath, names: Sequence[str]) -> list[Row]:
+    """The rows of a table that needs no header, since its columns are always `names`."""
+    text = read_text(path).lstrip("\n")
+    first_line = text.partition("\n")[0]
+    if first_line.lstrip(' "')[:1].isalpha():  # It has been given one all the same.
+        text = text.removeprefix(first_line)
+    separator = max(_SEPARATORS, key=first_line.count)
+    rows = _read_rows(f"{separator.join(names)}\n{text}", [(name,) for name in names], path)
+    for row in rows:
+        row.line -= 1
+    return rows
+
+
+def _read_rows(text: str, columns: Sequence[tuple[str, ...]], path: StrPath) -> list[Row]:
+    for separator in _SEPARATORS:
         rows = _parse(text, separator, columns, str(path))
         if rows is None:
             continue

@@ -79,21 +79,41 @@ def batch_size(channels: int, length: int) -> int:
     return max(_BATCH_SAMPLES // (channels * length), 1)
 
 
+class Resampler:
+    """What `resample` makes of the whole of a stream, in stretches of about `stretch` samples.
+
+    Longer stretches are faster, and shorter ones keep a live stream waiting less.
+    """
+
+    def __init__(self, rate: float, new_rate: float, stretch: int = _RESAMPLED_SAMPLES) -> None:
+        self._rates = rate, new_rate
+        up, down = rate_ratio(rate, new_rate).as_integer_ratio()
+        reach = math.ceil(_FILTER_REACH * max(down / up, 1))
+        # Multiples of `down` samples become whole numbers of new samples.
+        self._lead, hop = (down * math.ceil(samples / down) for samples in (reach, stretch))
+        self._kept = slice(self._lead * up // down, (self._lead + hop) * up // down)
+        self._framer = Framer(self._lead + hop + reach, hop)
+
+    def push(self, block: Tensor) -> Tensor:
+        """Add `(channels, time)`, and return the new samples that it completes."""
+        frames = self._framer.push(block if self._framer.samples else F.pad(block, (self._lead, 0)))
+        if not len(frames):
+            return block[:, :0]
+        return resample(frames, *self._rates)[..., self._kept].transpose(0, 1).flatten(1)
+
+    def rest(self) -> Tensor:
+        """The last new samples, after the last block."""
+        return resample(self._framer.rest(), *self._rates)[:, self._kept.start :]
+
+
 def resample_blocks(blocks: Iterable[Tensor], rate: float, new_rate: float) -> Iterator[Tensor]:
     """What `resample` makes of the whole of `(channels, time)` blocks, in constant memory."""
-    up, down = rate_ratio(rate, new_rate).as_integer_ratio()
-    if up == down:
+    if rate_ratio(rate, new_rate) == 1:
         yield from blocks
         return
-    # Multiples of `down` samples become whole numbers of new samples.
-    margin = down * math.ceil(_FILTER_REACH / min(up, down))
-    hop = down * math.ceil(_RESAMPLED_SAMPLES / down)
-    new_margin = margin * up // down
-    framer = Framer(hop + 2 * margin, hop)
-    for number, block in enumerate(blocks):
-        for frame in framer.push(block if number else F.pad(block, (margin, 0))):
-            yield resample(frame, rate, new_rate)[:, new_margin:-new_margin]
-    yield resample(framer.rest(), rate, new_rate)[:, new_margin:]
+    resampler = Resampler(rate, new_rate)
+    yield from filter(Tensor.numel, map(resampler.push, blocks))
+    yield resampler.rest()
 
 
 def side_by_side(parts: Sequence[Iterator[Tensor]], *, longest: bool = False) -> Iterator[Tensor]:

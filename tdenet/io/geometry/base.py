@@ -25,6 +25,8 @@ class Geometry(NamedTuple):
     """The channel of each microphone in the device's recordings, counted from 0."""
     channel_count: int | None = None
     """How many channels those recordings have."""
+    on_sphere: bool = False
+    """Whether the microphones lie on a rigid sphere. Only the tracker allows for that."""
 
 
 def check_positions(positions: np.ndarray, name: str) -> None:

@@ -22,6 +22,12 @@ def _circle(count: int, radius: float, start_deg: float = 0, clockwise: bool = F
     return radius * np.stack([np.cos(azimuth), np.sin(azimuth), np.zeros(count)], axis=1)
 
 
+def _on_sphere(radius: float, azimuths_deg: list[int], elevations_deg: list[int]) -> np.ndarray:
+    azimuth, elevation = np.radians([azimuths_deg, elevations_deg])
+    flat = np.cos(elevation)
+    return radius * np.stack([flat * np.cos(azimuth), flat * np.sin(azimuth), np.sin(elevation)], 1)
+
+
 def _along_y(offsets: np.ndarray) -> np.ndarray:
     return np.outer(offsets, [0, 1, 0])
 
@@ -34,6 +40,8 @@ _BOARDS = {
     "respeaker-6mic": Geometry(_circle(6, 0.0463, start_deg=120), (0, 1, 2, 3, 4, 5), 8),
     # A square of 45.7 mm. Channel 0 is the board's processed output, and 5 the playback.
     "respeaker-usb": Geometry(_circle(4, 0.02285 * 2**0.5, start_deg=45), (1, 2, 3, 4), 6),
+    # The `mic` format of the DCASE SELD tasks: four capsules of an Eigenmike.
+    "starss": Geometry(_on_sphere(0.042, [45, -45, 135, -135], [35, -35, -35, 35]), on_sphere=True),
     # Its eighth channel carries no microphone.
     "uma-8": Geometry(
         np.concatenate([_CENTRE, _circle(6, 0.043, start_deg=90, clockwise=True)]),

@@ -5,6 +5,7 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from tdenet.activity import LAGS, lag_shares
+from tdenet.estimators.layers import pointwise
 
 # About one lag in twenty has a source, so training starts from those odds.
 _PRIOR_LOGIT = -3.0
@@ -38,17 +39,17 @@ class LagMemory(nn.Module):
         # Diffuse sound and shared noise gather at zero, and no source lies past 1.
         position = self.position(torch.stack([lag, (-8 * lag).exp(), (8 * (lag - 1)).tanh()], -1))
         x = _along_lags(self.stem, curves.mT.contiguous())
-        x = F.relu(x + position)
+        x = (x + position).relu_()
         summary = self.context(torch.cat([context, x.mean(2)], dim=-1))
-        x = F.relu(x + _along_lags(self.spread, x) + summary[:, :, None])
+        x = (x + _along_lags(self.spread, x)).add_(summary[:, :, None]).relu_()
 
         memory = state.view(state.shape[0], LAGS, -1).to(x.dtype)
         memories = []
-        for inputs in self.from_input(x).unbind(1):
+        for inputs in pointwise(self.from_input, x).unbind(1):
             memory = self._update(memory, inputs)
             memories.append(memory)
         y = torch.stack(memories, dim=1)
-        y = F.relu(y + _along_lags(self.compare, y) + self.rivals(y.mean(2, keepdim=True)))
+        y = (y + _along_lags(self.compare, y)).add_(self.rivals(y.mean(2, keepdim=True))).relu_()
         return _along_lags(self.head, y).mT.float(), memory
 
     def _update(self, memory: Tensor, inputs: Tensor) -> Tensor:

@@ -1,0 +1,1 @@
+"""Tracks against labels: simulated meetings, DCASE and LOCATA."""

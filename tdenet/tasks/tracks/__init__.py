@@ -1,0 +1,1 @@
+"""Everyone who sounds around an array, frame by frame, as they move."""
