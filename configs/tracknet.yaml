@@ -9,7 +9,7 @@ data:
   lab_signals: 0.06
   clip_lengths: {65536: 0.8, 131072: 0.2}
   reference_length: 65536
-  batch_size: 6
+  batch_size: 8
   augment:
     gain: [0.7, 1.4]
     noise: 0.96
@@ -18,12 +18,13 @@ data:
     mismatch: 0.5
     band_limit: 0.08
 optimizer:
-  lr: 0.005
+  lr: 0.002  # At 0.005 the loss stalled after 1,000 steps.
+  weight_decay: 0.05
   muon: true
 trainer:
   precision: auto
   max_steps: 100000
-  max_minutes: 85
-  validate_every: 2000
-  validation_batches: 30
+  max_minutes: 70
+  validate_every: 1500
+  validation_batches: 24
   calibration_batches: 150

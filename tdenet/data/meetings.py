@@ -17,9 +17,8 @@ from tdenet.data.meeting_rooms import (
     meeting_rooms,
 )
 from tdenet.data.meeting_sounds import DrySound, MeetingSettings, pausing_sound, steady_sound
-from tdenet.data.ranges import log_uniform
 
-_WALK_DEG_PER_S = (4, 50)  # From a stroll at 4 m to a brisk walk at 1.5 m.
+_WALK_DEG_PER_S = (3, 42)  # From a stroll at 4 m to a brisk walk at 1.5 m.
 _MAX_TILT = 0.35  # Of a source's spectrum, as a power of frequency: 2 dB an octave either way.
 _DROPOUT_SHARE = 0.06  # Of the meetings: those with digital silence, at the start or later.
 # The share of meetings whose sounds start with the recording, as played or simulated ones do. They
@@ -118,7 +117,7 @@ class Meetings(Batches):
         bank = meeting_rooms(self._settings.rooms)
         blocks = sound.samples.reshape(-1, EARLY_TAPS)
         last = WALK_POINTS - 1
-        points_a_block = log_uniform(rng, *_WALK_DEG_PER_S) / WALK_STEP_DEG * EARLY_TAPS / RATE
+        points_a_block = rng.uniform(*_WALK_DEG_PER_S) / WALK_STEP_DEG * EARLY_TAPS / RATE
         travelled = rng.uniform(0, 2 * last) + points_a_block * np.arange(len(blocks))
         points = np.abs(travelled % (2 * last) - last)
 
