@@ -26,7 +26,7 @@ def train(
         float | None, typer.Option(help="Fit the training into this time.")
     ] = None,
 ) -> None:
-    """Train or fine-tune a model, with no labels.
+    """Train or fine-tune a model. Your audio needs no labels.
 
     Stereo is used as it is, and mono is placed in simulated rooms.
     """

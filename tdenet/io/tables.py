@@ -65,7 +65,7 @@ def read_headerless(path: StrPath, names: Sequence[str]) -> list[Row]:
     """The rows of a table that needs no header, since its columns are always `names`."""
     text = read_text(path).lstrip("\n")
     first_line = text.partition("\n")[0]
-    if first_line.lstrip(' "')[:1].isalpha():  # It has been given one all the same.
+    if not re.search(r"\d", first_line):  # It has been given one all the same.
         text = text.removeprefix(first_line)
     separator = max(_SEPARATORS, key=first_line.count)
     rows = _read_rows(f"{separator.join(names)}\n{text}", [(name,) for name in names], path)

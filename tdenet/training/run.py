@@ -220,6 +220,8 @@ def _module(recipe: Recipe, name: str) -> DelayModule:
         raise RecipeError(f"{name}: the {loss.kind} loss needs data.moments of at least 2")
     if loss.needs_face != estimator.needs_face:
         raise RecipeError(f"{name}: the audio-visual model and the guided-nce loss need each other")
+    if loss.needs_meetings != bool(recipe.data.meetings):
+        raise RecipeError(f"{name}: data.meetings and the activity loss need each other")
     loss.check(estimator)
     return DelayModule(recipe, estimator.train(), loss)
 

@@ -13,7 +13,7 @@ from tdenet.io.tables import read_headerless
 from tdenet.io.text import read_text
 from tdenet.tasks.tracks.results import DCASE_COLUMNS, DCASE_FRAME_S
 
-_ROW = re.compile(r"""(?m)^[ "]*\d+([ "]*[,;\t][ "]*[-−]?\d[\d.]*){4}""")
+_ROW = re.compile(r"""(?m)^[ "]*\d[\d.eE+]*([ "]*[,;\t][ "]*[-−]?\d[\d.eE+]*){4}""")
 _AUDIO = (".wav", ".flac")
 _FOLDERS = ("", "metadata*/", "metadata*/*/")
 

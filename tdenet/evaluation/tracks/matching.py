@@ -53,7 +53,8 @@ def count_matches(
     The truth is that of `TrueTracks`. A source keeps its track for as long as that stays within
     the tolerance. The others are paired for the most hits, and then for the least error.
     """
-    counts, last_track = TrackCounts(sources=int(active.any(0).sum())), {}
+    counts = TrackCounts(sources=int(active.any(0).sum()))
+    last_track: dict[int, int] = {}
     last_active = np.full(active.shape[1], -np.inf)
     places = np.full((active.shape[1], 3), np.nan)
     for time, vectors, is_active, tracks in zip(times, true_vectors, active, reported, strict=True):
@@ -64,9 +65,9 @@ def count_matches(
         errors = np.degrees(np.arccos(cosines.clip(-1, 1)))
         is_near = errors <= tolerance_deg
 
-        hits = {}
-        for source in np.flatnonzero(is_active):
-            if (number := last_track.get(source)) in tracks:
+        hits: dict[int, int] = {}
+        for source, number in sorted(last_track.items()):
+            if is_active[source] and number in tracks:
                 column = numbers.index(number)
                 if is_near[source, column] and column not in hits.values():
                     hits[source] = column

@@ -108,7 +108,8 @@ def _voices(speech: Corpus, count: int, length: int, rng: np.random.Generator) -
     starts = np.cumsum(manifest.durations) - manifest.durations
     voices = []
     for group in rng.choice(groups, count, replace=len(groups) < count):
-        rows, pieces = np.flatnonzero(manifest.groups == group), []
+        rows = np.flatnonzero(manifest.groups == group)
+        pieces: list[np.ndarray] = []
         while sum(map(len, pieces)) < length:  # Short files are strung together.
             row = rng.choice(rows)
             span = starts[row], starts[row] + manifest.durations[row]

@@ -32,19 +32,20 @@ class ActivityLoss(Loss, kind="activity"):
     class Options(Settings):
         teacher: str | None = None
 
+    needs_meetings = True
+
     def __init__(self, **options: object) -> None:
         super().__init__(**options)
-        # In a tuple, it is neither trained nor stored.
-        self._teachers = (load_estimator(self.options.teacher),) if self.options.teacher else ()
+        # In a list, it is neither trained nor stored.
+        self._teachers = [load_estimator(self.options.teacher)] if self.options.teacher else []
 
     def check(self, estimator: LearnedEstimator) -> None:
         if not isinstance(estimator, TrackNet):
             raise RecipeError(f"the activity loss trains a tracknet, and not a {estimator.kind}")
 
     def forward(self, estimator: LearnedEstimator, batch: Batch) -> Tensor:
-        assert isinstance(estimator, TrackNet)
-        if (sources := batch.sources) is None:
-            raise RecipeError("the activity loss needs meetings; set data.meetings")
+        sources = batch.sources
+        assert isinstance(estimator, TrackNet) and sources
         logits, _ = estimator.step(batch.clips[:, 0], sources.max_delays)
         target, weight = activity_targets(self._taught(sources) if self._teachers else sources)
         # Each answer describes the frame before its own.

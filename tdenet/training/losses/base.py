@@ -15,6 +15,7 @@ class Loss(Configurable):
 
     min_moments = 1
     needs_face = False
+    needs_meetings = False
 
     def forward(self, estimator: LearnedEstimator, batch: Batch) -> Tensor:
         raise NotImplementedError
