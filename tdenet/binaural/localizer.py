@@ -57,6 +57,11 @@ _REDUNDANCY = 4.0
 # The confidence is halved where the ears' coherence stands this many deviations above zero. The
 # best of hundreds of directions reaches about 3 by chance.
 _CHANCE_DEVIATIONS = 4.5
+# Another head has the same side, but other cues for front, back and height. So the confidence falls
+# towards this share, half way at this `misfit`. Chosen on the KEMAR, scaled by 5 and 15 %.
+_MIN_TRUST, _HALF_TRUST_MISFIT = 0.2, 0.006
+_WARNED_MISFIT = 0.012
+_FRAME_REDUNDANCY = 1.5  # Frames that overlap by three quarters repeat each other this often.
 
 # The ring of an elevation is the nearest that was measured, give or take rounding. It may be half
 # of a coarse set's spacing of 15° away.
@@ -82,6 +87,8 @@ class HrtfLocalizer(nn.Module):
     """`(shifts, bins)`: the angle by which each shift of the ITD turns each bin."""
     interaural_phases: Tensor
     """`(directions, bins)`, as complex numbers of unit size."""
+    left_shares: Tensor
+    """`(directions, bins)`: the left ear's share of the power."""
 
     def __init__(
         self,
@@ -113,10 +120,11 @@ class HrtfLocalizer(nn.Module):
         left, right = spectra.unbind(1)
         self.register_buffer("table", _cost_table(left, right, cost), persistent=False)
         self.register_buffer("interaural_phases", (left * right.conj()).sgn(), persistent=False)
+        gains = spectra.abs().square().sum(1)
+        self.register_buffer("left_shares", left.abs().square() / (gains + _TINY), persistent=False)
         shifts = _ITD_SHIFTS_S if cost == "normalised" else _ITD_SHIFTS_S[:1]
         shift_phases = torch.from_numpy(2 * np.pi * np.outer(shifts, frequencies)).float()
         self.register_buffer("shift_phases", shift_phases, persistent=False)
-        gains = spectra.abs().square().sum(1)
         self.spectral_cues = SpectralCues(gains, torch.from_numpy(frequencies), mask)
 
     def gather(self, audio: Tensor) -> Evidence:
@@ -135,7 +143,7 @@ class HrtfLocalizer(nn.Module):
             weight = weight / (noise + power / _SATURATION_SNR)
         sums = torch.cat([(weight * part).sum(1) for part in (left, right, *cross)], dim=-1)
         frames = torch.full_like(sums[:, :1], power.shape[1])
-        squares = (weight * power).square().sum((1, 2))[:, None]
+        squares = (weight * power).square().sum(1)
         return sums, squares, power.sum(1), noise[:, 0] * frames, frames
 
     def costs(self, audio: Tensor) -> Tensor:
@@ -169,7 +177,43 @@ class HrtfLocalizer(nn.Module):
         cells, exists = self.grid.peaks(logits, sources)
         found = self.grid.with_confidence(self.grid.points[cells], exists, logits.log_softmax(-1))
         presence = self._presence(sums, squares, cells[:, 0])
-        return found._replace(confidence=found.confidence * presence)
+        confidence = found.confidence * presence
+        if sources == 1:  # A second source would count as misfit.
+            misfit = self.misfit(evidence, found.vectors[:, 0])[:, None]
+            trust = _MIN_TRUST + (1 - _MIN_TRUST) / (1 + (misfit / _HALF_TRUST_MISFIT).square())
+            confidence = confidence * trust
+        return found._replace(confidence=confidence)
+
+    def misfit(self, evidence: Evidence, vectors: Tensor) -> Tensor:
+        """`(batch,)`, from 0 to 1: how far the ears are from the HRTF at `vectors` `(batch, 3)`.
+
+        It is the squared sine of the angle between the two ears' responses and the main axis of
+        what they heard, averaged over the bins. Noise that the ears do not share leaves it alone.
+        """
+        cells = (vectors @ self.grid.points.T).argmax(-1)
+        sums, squares, *_ = evidence
+        left, right, real, imag = sums.split(len(self.mask), dim=-1)
+        cross, shares = torch.complex(real, imag), self.left_shares[cells]
+        contrasts = ((left - right).square() + 4 * cross.abs().square()).sqrt() + _TINY
+        # Over few frames, noise turns the axis by chance.
+        noise_shares = (1 - (contrasts / (left + right + _TINY)).square()).relu()
+        variances = noise_shares * _FRAME_REDUNDANCY * squares
+        chance = (variances / contrasts).minimum(contrasts).sum(-1)
+        level_fit = ((left - right) * (2 * shares - 1)).sum(-1)
+        aligned = 4 * (shares * (1 - shares)).sqrt() * cross * self.interaural_phases[cells]
+        shifted = (
+            aligned.real @ self.shift_phases.cos().T - aligned.imag @ self.shift_phases.sin().T
+        )
+        return (1 - (level_fit + shifted.amax(-1) + chance) / contrasts.sum(-1)).relu() / 2
+
+    def fit_warnings(self, evidence: Evidence, vectors: Tensor) -> list[str]:
+        """What to tell the user of a batch of one, whose best direction is `vectors` `(1, 3)`."""
+        if not self.misfit(evidence, vectors) > _WARNED_MISFIT:
+            return []
+        return [
+            "the HRTF does not fit the recording, as with another head or in a room; the side is "
+            "likely right, but front, back and height may be confused"
+        ]
 
     def _presence(self, sums: Tensor, squares: Tensor, cells: Tensor) -> Tensor:
         """`(batch, 1)`, from 0 to 1: whether the ears share a sound from the directions `cells`.
@@ -179,7 +223,9 @@ class HrtfLocalizer(nn.Module):
         *_, real, imag = sums.split(len(self.mask), dim=-1)
         aligned = torch.complex(real, imag) * self.interaural_phases[cells]
         coherent_power = aligned.real.sum(-1, keepdim=True)
-        deviations = 2 * coherent_power / (_REDUNDANCY * squares / 2 + _TINY).sqrt()
+        deviations = (
+            2 * coherent_power / (_REDUNDANCY * squares.sum(-1, keepdim=True) / 2 + _TINY).sqrt()
+        )
         return (2 * (deviations - _CHANCE_DEVIATIONS)).sigmoid()
 
     def forward(self, audio: Tensor, sources: int = 1) -> Directions:

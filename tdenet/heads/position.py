@@ -8,6 +8,7 @@ import torch
 from numpy.typing import ArrayLike
 from scipy.optimize import least_squares
 from torch import Tensor
+from torch.nn import functional as F
 
 from tdenet.air import SPEED_OF_SOUND
 from tdenet.errors import TdenetError
@@ -41,6 +42,12 @@ _AGREEING_NATS = 1
 _RESCALINGS = 3
 # A line whose direction has a larger upward part than this, 64°, has no level plane worth the name.
 _STEEP = 0.9
+# A nearly flat array often fits two heights, or a long range of them. So this many are tried, up to
+# an aperture on each side, each with a few steps of Gauss-Newton for the other two coordinates.
+_HEIGHTS, _NEWTON_STEPS = 81, 4
+# Among them, paths are trusted no more finely than this share of the array, or this length. With
+# one microphone to spare, a wrong height may fit far better than any survey is exact.
+_SURVEY_SHARE, _MAX_SURVEY_ERROR_M = 0.003, 0.05
 
 
 class Position(NamedTuple):
@@ -75,6 +82,7 @@ class PositionHead(ArrayHead):
             raise TdenetError("the range must be above 0 and at most 100 km, and dims 2 or 3")
         if len(self.offsets) <= (dims or 2) or (self.rank == 1 and dims == 3):
             raise TdenetError("a position needs 3 microphones, and a height 4 that are not in line")
+        self._survey_error = min(_SURVEY_SHARE * self.aperture, _MAX_SURVEY_ERROR_M)
         self._dims_tried = [dims] if dims else self._possible_dims()
         if self.rank == 1:  # Of all the planes through a line, the most level one.
             _, left, up = torch.eye(3)
@@ -184,5 +192,31 @@ class PositionHead(ArrayHead):
         variance = max(unbiased, min_error**2) * len(self.pairs) / independent
         information = fit.jac.T @ fit.jac / variance + np.eye(dims) / self.reach**2
         covariance = axes.T @ torch.from_numpy(np.linalg.inv(information)) @ axes
-        point = torch.from_numpy(coordinates) @ axes + self.centre
-        return Position(point, covariance, agreeing, dims), squared_error
+        point = torch.from_numpy(coordinates) @ axes
+        if self.rank == dims == 3:
+            path_variance = max(unbiased, self._survey_error**2)
+            rivals = self._spread_over_heights(point, measured, tolerance, path_variance)
+            covariance = max(covariance, rivals, key=lambda matrix: float(matrix.trace()))
+        return Position(point + self.centre, covariance, agreeing, dims), squared_error
+
+    def _spread_over_heights(
+        self, point: Tensor, measured: Tensor, tolerance: float, path_variance: float
+    ) -> Tensor:
+        """The second moment `(3, 3)` about `point` of the places above and below it that fit too.
+
+        Heights run along the array's thinnest axis. `measured` has each pair's path difference.
+        """
+        axes, microphones = self.axes.cpu().double(), self.offsets.cpu().double()
+        heights = self.aperture * torch.linspace(-1, 1, _HEIGHTS, dtype=torch.float64)
+        places = point + heights[:, None] * axes[2]
+        fits = (self._path_differences(point[None])[:, 0] - measured).abs() < tolerance
+        for _ in range(_NEWTON_STEPS):
+            residuals = (self._path_differences(places).T - measured) * fits
+            away = F.normalize(places[:, None] - microphones, dim=-1) @ axes[:2].T
+            first, second = away[:, self.pairs.cpu()].unbind(2)
+            slopes = (second - first) * fits[:, None]
+            places = places - (slopes.pinverse() @ residuals[..., None])[..., 0] @ axes[:2]
+        residuals = self._path_differences(places).T - measured
+        squared_errors = (residuals * fits).square().mean(-1)
+        weights = (-(len(microphones) - 1) * squared_errors / (2 * path_variance)).softmax(0)
+        return (places - point).T * weights @ (places - point)

@@ -165,3 +165,23 @@ def polish(delay: Tensor, cross: Spectrum, rate: float) -> Tensor:
     step = -(aligned.imag * omega).sum(-1) / curvature / rate
     share = ((aligned.real.sum(-1) - _CLEAN_CORRELATION) / _CLEAN_RANGE).clamp(0.0, 1.0)
     return delay + share * step.clamp(-_MAX_POLISH_S, _MAX_POLISH_S)
+
+
+def all_pair_spectra(
+    audio: Tensor, rate: float, max_delay: float, band: Band | None = None
+) -> tuple[Spectrum, float]:
+    """Whitened `XⱼXᵢ*` of `(channels, time)` as `(i, j, bins)`, summed over its onsets.
+
+    All channels share one weight, so this is a matrix product, far cheaper than `sum_spectra` for
+    each pair. The number is the deviation of the correlation of unrelated channels.
+    """
+    size = frame_size(rate, max_delay)
+    spectra = stft(normalize(audio), size, size // 2)
+    powers = spectra.power()
+    power, mask = powers.mean(0), band_mask(size // 2, rate, band, audio)
+    floor = EMPTY * (power * mask).sum(-1).mean() / mask.sum() + _TINY
+    before = torch.cat([power[:1], power[:-1]])
+    weight = mask * (power / (power + _ONSET_MARGIN * before + floor)).square()
+    phases = (torch.complex(*spectra) * (weight / (powers + _TINY)).sqrt()).permute(2, 0, 1)
+    cross = (phases.conj() @ phases.mT).permute(1, 2, 0)
+    return Spectrum(cross.real, cross.imag), float(weight.square().sum().sqrt())

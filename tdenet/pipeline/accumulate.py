@@ -2,7 +2,14 @@
 
 from typing import NamedTuple
 
+from torch import Tensor
+
 from tdenet.estimators.base import Evidence
+from tdenet.scores import Search
+
+# Checks that would be too slow for a whole recording get an excerpt of this length, which starts at
+# a multiple of this part of it. It holds a sentence, and a longer one would slow short files.
+_EXCERPT_S, _EXCERPT_HOPS = 4.0, 8
 
 
 class EvidenceSum(NamedTuple):
@@ -28,3 +35,35 @@ class EvidenceSum(NamedTuple):
         return EvidenceSum(
             tuple(new_weight * new + old_weight * old for new, old in parts), loudest
         )
+
+
+class PieceSum(NamedTuple):
+    """All that is kept of some pieces of a recording."""
+
+    scored: EvidenceSum = EvidenceSum()
+    """The scorer's evidence."""
+    spectra: EvidenceSum = EvidenceSum()
+    """The sums from which `PairStatistics` are made."""
+    excerpt: Tensor | None = None
+    """`(channels, time)`: the loudest seconds of the loudest piece."""
+
+    def plus(self, other: "PieceSum") -> "PieceSum":
+        """The sum of the pieces of both."""
+        if other.excerpt is None or self.excerpt is None:
+            return other if self.excerpt is None else self
+        louder = other if other.spectra.loudest > self.spectra.loudest else self
+        return PieceSum(
+            self.scored.plus(*other.scored), self.spectra.plus(*other.spectra), louder.excerpt
+        )
+
+
+def loudest_excerpt(piece: Tensor, search: Search) -> Tensor:
+    """A copy of the loudest seconds of `(channels, time)`."""
+    length = max(round(_EXCERPT_S * search.rate), search.min_frame_length)
+    if piece.shape[-1] <= length:
+        return piece
+    # Differences weigh the treble, so that rumble does not choose.
+    activity = piece.diff().abs().sum(0)
+    hop = length // _EXCERPT_HOPS
+    start = hop * int(activity.unfold(0, length, hop).sum(-1).argmax())
+    return piece[:, start : start + length].clone()

@@ -34,9 +34,15 @@ class ChannelStatus(NamedTuple):
 
     def max_confidence(self) -> Tensor:
         """`(clips,)`: the share of a confidence that the sound allows. A pure tone's is low."""
+        return self._mean_over_pairs(self.pairs.max_confidence()).nan_to_num(1.0)
+
+    def reflected_share(self) -> Tensor:
+        """`(clips,)`: the share of what the channels have in common that no one delay explains."""
+        return self._mean_over_pairs(self.pairs.reflected_share()).nan_to_num(0.0)
+
+    def _mean_over_pairs(self, values: Tensor) -> Tensor:
         counts = (self.pairs.heard & ~self.pairs.identical).view(-1, self.heard.shape[1] - 1)
-        limits = self.pairs.max_confidence().view_as(counts)
-        return ((limits * counts).sum(-1) / counts.sum(-1)).nan_to_num(1.0)
+        return (values.view_as(counts) * counts).sum(-1) / counts.sum(-1)
 
     def warnings(
         self, numbers: Sequence[int], highest_frequency: float = math.inf, hears_level: bool = False

@@ -3,24 +3,27 @@
 import copy
 import math
 from collections.abc import Callable, Iterable, Iterator
-from typing import Generic, NamedTuple, TypeVar
+from typing import Generic, Literal, NamedTuple, TypeVar
 
 from torch import Tensor
 
 from tdenet.errors import TdenetError
 from tdenet.estimators.base import Evidence
-from tdenet.pipeline.accumulate import EvidenceSum
-from tdenet.pipeline.checks import ChannelChecker, ChannelStatus
+from tdenet.pipeline.accumulate import EvidenceSum, PieceSum, loudest_excerpt
+from tdenet.pipeline.background import BackgroundSplit, Layers, can_split
+from tdenet.pipeline.checks import ChannelChecker, ChannelStatus, correct_polarity
 from tdenet.pipeline.frames import Framer, piece_framer
 from tdenet.pipeline.pairs import Scorer
 from tdenet.pipeline.recording import Recording
-from tdenet.pipeline.statistics import is_heard
+from tdenet.pipeline.statistics import PairStatistics, is_heard
 
 MIN_DURATION = 0.008  # In seconds: a few times the usual search, and a period of a low voice.
 # In seconds. A window is held in memory whole, and each hop costs a run of the estimator.
 MAX_WINDOW, MIN_HOP = 60.0, 0.001
 
 FrameT = TypeVar("FrameT")
+Background = Literal["steady", "shared"]
+"""A steady sound of any kind, or only one that reaches all channels at once."""
 
 
 class Observation(NamedTuple):
@@ -32,7 +35,19 @@ class Observation(NamedTuple):
     status: ChannelStatus
     is_whole: bool = False
     warnings: tuple[str, ...] = ()
-    """About the channels, for a whole recording only."""
+    """About the channels, for a whole recording only, as are the rest."""
+    excerpt: Tensor | None = None
+    """`(channels, time)`: a few loud seconds of what was scored, for checks that are made once."""
+    layers: Layers | None = None
+    """If a background was looked for, and the recording is long enough to show one."""
+    is_foreground: bool = False
+    """Whether the steady layer was left out of the evidence."""
+
+    @property
+    def is_shared_noise(self) -> bool:
+        """Whether all that was heard is steady, and reaches the channels at once."""
+        layers = self.layers
+        return layers is not None and layers.is_shared_noise and not layers.has_foreground
 
 
 class Pipeline(Generic[FrameT]):
@@ -41,6 +56,9 @@ class Pipeline(Generic[FrameT]):
     The recording as a whole is cut into long pieces, whose evidence adds up. With `window`, it is
     also cut into windows of that many seconds, every `hop`. Those go to `to_frames` in batches.
     Nothing depends on how the audio is divided into blocks.
+
+    The whole recording's evidence leaves out the background that `ignore` names, where that could
+    outvote a sound that comes and goes. Windows keep it.
     """
 
     def __init__(
@@ -50,9 +68,15 @@ class Pipeline(Generic[FrameT]):
         to_frames: Callable[[Observation], list[FrameT]],
         window: float | None = None,
         hop: float | None = None,
+        *,
+        ignore: Background | None = None,
     ) -> None:
         self.recording, self._scorer, self._to_frames = recording, scorer, to_frames
-        self._device, self._sum = scorer.device, EvidenceSum()
+        self._device, self._ignore = scorer.device, ignore
+        # Only the end shows whether the pieces that hold nothing but a steady sound should count.
+        self._steady_sum = self._foreground_sum = PieceSum()
+        self._layers: Layers | None = None
+        self._piece_count = 0
         self._pieces = piece_framer(scorer.search, recording.channels)
         self._piece_checker = ChannelChecker(scorer.search)
         # Windows that do not wait for the end of their piece have a checker of their own.
@@ -114,21 +138,64 @@ class Pipeline(Generic[FrameT]):
             raise self.recording.error(
                 f"{cause}, and a delay needs at least {1000 * MIN_DURATION:g} ms"
             )
-        checked = self._piece_checker.check(piece[None].to(self._device))
+        piece = piece.to(self._device)
+        audio, is_steady = self._without_background(piece)
+        checked = self._piece_checker.check(audio[None])
         [level] = checked.levels
-        if level or not self._sum.evidence:  # Silence adds nothing, so it is not worth scoring.
+        if level or not self._piece_count:  # Silence adds nothing, so it is not worth scoring.
             weight = level if self._scorer.weighs_by_level else float(level > 0)
-            evidence = self._scorer.gather(checked.audio, checked.normalised)
-            self._sum = self._sum.plus(evidence, weight)
-        return checked.audio[0]
+            added = PieceSum(
+                EvidenceSum(self._scorer.gather(checked.audio, checked.normalised), weight),
+                EvidenceSum(checked.sums, level),
+                loudest_excerpt(checked.audio[0], self._scorer.search),
+            )
+            if is_steady:
+                self._steady_sum = self._steady_sum.plus(added)
+            else:
+                self._foreground_sum = self._foreground_sum.plus(added)
+        self._piece_count += 1
+        if audio is piece:
+            return checked.audio[0]
+        return correct_polarity(piece[None], checked.so_far.inverted)[0]
+
+    def _without_background(self, piece: Tensor) -> tuple[Tensor, bool]:
+        """What to score of `(channels, time)`, and whether it holds a steady sound alone."""
+        search = self._scorer.search
+        if not (self._ignore and can_split(piece.shape[-1], search)):
+            return piece, False
+        split = BackgroundSplit(piece, search)
+        layers = split.layers()
+        self._layers = self._layers + layers if self._layers else layers
+        if self._is_ignored(layers):
+            return split.foreground(seed=self._piece_count), False
+        return piece, not layers.has_foreground
+
+    def _is_ignored(self, layers: Layers) -> bool:
+        return layers.are_rivals and (self._ignore == "steady" or layers.is_shared_noise)
 
     def _observe_whole(self) -> Observation:
         recording, scorer, status = self.recording, self._scorer, self._piece_checker.status
         centre = recording.start + self._pieces.samples / recording.rate / 2
+        layers, total = self._layers, self._foreground_sum
+        is_foreground = bool(layers and total.spectra.loudest and self._is_ignored(layers))
+        if is_foreground:
+            pairs = PairStatistics(total.spectra.evidence, scorer.search, status.pairs.inverted)
+            status = status._replace(pairs=pairs)
+        else:
+            total = total.plus(self._steady_sum)
         warnings = status.warnings(
             recording.channel_numbers, scorer.highest_frequency, scorer.hears_level
         )
-        return Observation([centre], self._sum.evidence, status, True, tuple(warnings))
+        return Observation(
+            [centre],
+            total.scored.evidence,
+            status,
+            is_whole=True,
+            warnings=tuple(warnings),
+            excerpt=total.excerpt,
+            layers=layers,
+            is_foreground=is_foreground,
+        )
 
     def _frames(self, block: Tensor, checked: ChannelStatus | None = None) -> Iterator[FrameT]:
         """Those that `block` completes. `checked` is its status, if it has been through `_add`."""

@@ -22,9 +22,15 @@ _IDENTICAL_POWER = 1e-9  # Channels whose difference is 90 dB down are one chann
 # A trough must beat the best peak by a ratio, and by a margin in deviations of chance. Lower values
 # take reflections for faults; higher ones miss faults in noise.
 _INVERTED_RATIO, _INVERTED_MARGIN = 1.4, 3.0
+# Distant microphones hear a clap through unlike paths, which leave troughs by chance. Those explain
+# under this share of what the channels have in common, and such a trough needs a wider margin.
+_FAINT_TROUGH_SHARE, _FAINT_TROUGH_MARGIN = 0.33, 7.0
 # Likewise for a peak beyond the search. Lower values warn of chance peaks.
 _OUTSIDE_RATIO, _OUTSIDE_MARGIN = 1.5, 5.0
 _MAX_TONE_BINS = 2.7  # The window spreads a pure tone over 2 bins.
+# Its leakage is coherent in up to this many bins, by so many deviations of chance. Rumble or hum
+# may have nearly all the power too, but then a source beside it is coherent in far more.
+_MAX_COHERENT_TONE_BINS, _COHERENT_DEVIATIONS = 20, 2.5
 # A rival is another peak that fits: this high against the best, or this far from the answer, which
 # is past the 0.1 ms within which the answer would still count as right.
 _RIVAL_HEIGHT, _RIVAL_DISTANCE_S = 0.6, 1.5e-4
@@ -102,6 +108,7 @@ class PairStatistics:
 
     def __init__(self, sums: Evidence, search: Search, inverted: Tensor | None = None) -> None:
         whitened_sums, self._plain_sums, frames, self._seconds, self._difference = sums
+        self._whitened_sums, self._frames = whitened_sums, frames
         self.search, self._step = search, 1 / (_OVERSAMPLE * search.rate)
         self._whitened = _CrossSpectrum.from_sums(whitened_sums)
         # The standard deviation of the correlation of unrelated channels.
@@ -112,7 +119,9 @@ class PairStatistics:
         """Whether both channels hold sound."""
         if inverted is None:
             peak, trough = self.extremes()
-            inverted = self._beats(trough, peak, _INVERTED_RATIO, _INVERTED_MARGIN)
+            is_faint = trough < _FAINT_TROUGH_SHARE * self._whitened.coherence()
+            margin = torch.where(is_faint, _FAINT_TROUGH_MARGIN, _INVERTED_MARGIN)
+            inverted = self._beats(trough, peak, _INVERTED_RATIO, margin)
         self.inverted: Tensor = inverted
 
     # A check of the polarity needs none of these, so they wait until they are asked for.
@@ -143,7 +152,7 @@ class PairStatistics:
         """The height and the depth of the whitened correlation, as the channels are wired."""
         return self._wired_curve.amax(-1), -self._wired_curve.amin(-1)
 
-    def _beats(self, height: Tensor, other: Tensor, ratio: float, margin: float) -> Tensor:
+    def _beats(self, height: Tensor, other: Tensor, ratio: float, margin: Tensor | float) -> Tensor:
         return (height > ratio * other) & (height - other > margin * self._chance)
 
     def cross_spectrum(self) -> Spectrum:
@@ -161,6 +170,17 @@ class PairStatistics:
         power, rate = self._plain_sums[:, 2], self.search.rate
         above = band_mask(power.shape[-1], rate, (frequency, rate), power)
         return (power * above).sum(-1) / power.sum(-1)
+
+    def reflected_share(self) -> Tensor:
+        """The share of what the channels have in common that no one delay explains."""
+        return (1 - self._curve.amax(-1) / self._whitened.coherence().clamp(min=_TINY)).relu()
+
+    def is_tone(self) -> Tensor:
+        """Whether the channels share a pure tone, and no fainter sound beside it."""
+        phase_sums = self._whitened_sums[:, :2].norm(dim=1)
+        is_coherent = phase_sums > _COHERENT_DEVIATIONS * self._frames[:, None].sqrt()
+        is_narrow = is_coherent.sum(-1) <= _MAX_COHERENT_TONE_BINS
+        return self.heard & is_narrow & (self._plain.bins < _MAX_TONE_BINS)
 
     def max_confidence(self) -> Tensor:
         """1, but for a pure tone: one over the number of its peaks within the search."""

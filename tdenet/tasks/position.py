@@ -1,6 +1,7 @@
 """The one call from recordings to the position of a source."""
 
 import functools
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -15,6 +16,8 @@ from tdenet.heads.position import Position, PositionHead
 from tdenet.io.faces import Face
 from tdenet.io.geometry import Mics, read_geometry
 from tdenet.ops.correlation import Band
+from tdenet.pipeline.background import SHARED_ONLY
+from tdenet.pipeline.onsets import OnsetScorer
 from tdenet.pipeline.pairs import PairScorer, device_of
 from tdenet.pipeline.recording import Audio, files_of, open_recording
 from tdenet.pipeline.run import Observation, Pipeline, check_window
@@ -28,6 +31,15 @@ WIDE_METHOD = "gcc-phat"
 _MAP_CELLS, _MAP_HALF_SIDE = 161, 0.7
 # A position that is unsure by more than this share of its distance is little but a direction.
 _MAX_RELATIVE_ERROR = 0.25
+# An array thinner than this share of its width is nearly flat. A height over it is pointed out if
+# it is unsure by the next share of that width, which is 0.3 m in a room.
+_MAX_THICKNESS, _MAX_HEIGHT_ERROR = 0.2, 0.05
+# Paths that differ by less give delays that cannot be told from none.
+_EQUIDISTANT_M = 0.01
+_SHARED_OR_CENTRAL = (
+    "the only sound is steady and has no delay: a source equally far from all microphones, or "
+    "noise that the channels share"
+)
 
 
 class _Located:
@@ -118,7 +130,8 @@ def locate_source(
     )
     with open_recording(audio, rate, raw=raw, start=start, end=end) as recording:
         recording = recording.pick_microphones(geometry, channels)
-        scorer = PairScorer.for_array(estimator, locator.head, recording.rate, band).to(device)
+        pair_scorer = PairScorer.for_array(estimator, locator.head, recording.rate, band)
+        scorer = OnsetScorer(pair_scorer).to(device)
 
         def to_frames(windows: Observation) -> list[PositionFrame]:
             heard = windows.status.heard
@@ -129,10 +142,19 @@ def locate_source(
                 frames.append(PositionFrame(time, found.position, found.covariance, found.warnings))
             return frames
 
-        total, frames = Pipeline(recording, scorer, to_frames, window, hop).run(on_frame)
-    heard = total.status.heard
+        pipeline = Pipeline(recording, scorer, to_frames, window, hop, ignore="steady")
+        total, frames = pipeline.run(on_frame)
+    heard, warnings = total.status.heard, total.warnings
+    if total.is_shared_noise and not locator.has_equidistant_point():
+        return PositionResult(
+            None, None, geometry.positions, (*warnings, SHARED_ONLY), None, frames
+        )
+    if total.layers and total.is_foreground:
+        warnings = (*warnings, total.layers.note())
     result = locator.locate(scorer.score(total.evidence, heard), heard, 0, with_map=True)
-    return replace(result, warnings=(*total.warnings, *result.warnings), frames=frames)
+    if total.is_shared_noise:
+        warnings = (*warnings, _SHARED_OR_CENTRAL)
+    return replace(result, warnings=(*warnings, *result.warnings), frames=frames)
 
 
 class _Locator:
@@ -149,6 +171,14 @@ class _Locator:
         self._positions, self._device, self._min_channels = positions, device, (dims or 2) + 1
         self._make_head = functools.partial(PositionHead, speed=speed, reach=reach, dims=dims)
         self.head = self._make_head(positions).to(device)
+
+    def has_equidistant_point(self) -> bool:
+        """Whether a sound can reach all microphones at once, as from the centre of a ring."""
+        offsets = self._positions - self._positions.mean(0)
+        squares = np.square(offsets).sum(-1)
+        centre, *_ = np.linalg.lstsq(2 * offsets, squares - squares.mean(), rcond=None)
+        distances = np.linalg.norm(offsets - centre, axis=-1)
+        return bool(np.ptp(distances) < _EQUIDISTANT_M)
 
     def locate(
         self, scores: DelayScores, heard: Tensor, row: int, *, with_map: bool = False
@@ -183,7 +213,14 @@ def _warnings(head: PositionHead, found: Position) -> Iterator[str]:
     if agreeing <= len(head.pairs) / 2:
         yield f"only {agreeing} of {len(head.pairs)} pairs agree; check the geometry and the band"
     distance = float((found.point - head.centre).norm())
+    normal = head.axes[2].cpu().double()
+    height_error = math.sqrt(max(float(normal @ found.covariance @ normal), 0))
     error = float(found.covariance.trace().sqrt())
+    thickness = np.ptp((head.offsets @ head.axes[2]).cpu().numpy())
+    is_nearly_flat = thickness < _MAX_THICKNESS * head.aperture
+    if is_nearly_flat and height_error > _MAX_HEIGHT_ERROR * head.aperture:
+        yield "the microphones are nearly in a plane, so the source's height over it is unsure"
+        error = math.sqrt(max(error**2 - height_error**2, 0))
     if error > _MAX_RELATIVE_ERROR * max(distance, head.aperture) or distance > head.reach:
         yield "the source is too far from the microphones for its distance to be told"
 

@@ -130,3 +130,15 @@ def test_unrelated_ears_get_no_confidence_and_wiring_faults_no_say():
         assert estimate_direction(noise, 44_100, hrtf="kemar").sources[0].confidence < 0.2
     [source] = estimate_direction(heard(60) * [[1], [-1]] + 0.3, 44_100, hrtf="kemar").sources
     assert (source.azimuth_deg, source.confidence) == pytest.approx((60, 1), abs=0.01)
+
+
+@pytest.mark.parametrize("azimuth", [-150, -20, 40, 110])
+def test_a_larger_head_gets_a_warning_and_little_confidence(azimuth):
+    larger = estimate_direction(heard(azimuth), 38_000, hrtf="kemar")
+    assert (larger.sources[0].confidence < 0.5, "does not fit" in larger.warnings[0]) == (
+        True,
+        True,
+    )
+    noise = np.random.default_rng(1).normal(0, heard(azimuth).std() / 2, heard(azimuth).shape)
+    own = estimate_direction(heard(azimuth) + noise, 44_100, hrtf="kemar")
+    assert (own.sources[0].confidence > 0.8, own.warnings) == (True, ())

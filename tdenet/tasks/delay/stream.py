@@ -12,10 +12,13 @@ from tdenet.estimators.base import Estimator
 from tdenet.estimators.loading import DEFAULT_METHOD, Method, load_estimator
 from tdenet.heads.tracker import Tracker
 from tdenet.io.faces import Face
+from tdenet.pipeline.background import SHARED_OR_AHEAD
+from tdenet.pipeline.codec_checks import codec_warnings
 from tdenet.pipeline.delay_model import DelayModel, Estimates
 from tdenet.pipeline.recording import Recording, as_samples
 from tdenet.pipeline.run import Observation, Pipeline, check_window
 from tdenet.scores import DEFAULT_MAX_DELAY, Decode, DelayScores, Search, check_finite
+from tdenet.tasks.delay.beyond import find_rival
 from tdenet.tasks.delay.results import DelayResult, Frame
 
 
@@ -83,7 +86,7 @@ class DelayStream:
         """The delay of everything pushed so far. The stream keeps no frames, and can go on."""
         if self._pipeline is None:
             raise AudioError("the audio is empty: nothing has been pushed")
-        return self._to_result(self._pipeline.total())
+        return self._to_result(self._pipeline.recording, self._pipeline.total())
 
     @torch.no_grad()
     def _run(
@@ -91,13 +94,15 @@ class DelayStream:
     ) -> DelayResult:
         """The result, with its frames, for all of `recording`, which was opened from `audio`."""
         pipeline = self._make_pipeline(recording, audio)
-        return self._to_result(*pipeline.run(on_frame, look_ahead=False))  # As `push` cannot.
+        total, frames = pipeline.run(on_frame, look_ahead=False)  # As `push` cannot.
+        return self._to_result(pipeline.recording, total, frames)
 
     def _make_pipeline(self, recording: Recording, audio: object) -> Pipeline[Frame]:
         if self._takes_audio_device and isinstance(audio, Tensor):
             self._model.to(audio.device)
         pair = recording.pick(self._channels, 2, "a delay needs two channels")
-        return Pipeline(pair, self._model.scorer, self._to_frames, self._window, self._hop)
+        scorer = self._model.scorer
+        return Pipeline(pair, scorer, self._to_frames, self._window, self._hop, ignore="steady")
 
     def _decode(self, observed: Observation) -> Estimates:
         estimates = self._model.decode(observed.evidence, observed.status.pairs)
@@ -118,7 +123,7 @@ class DelayStream:
         return frames
 
     def _to_result(
-        self, total: Observation, frames: tuple[Frame, ...] | None = None
+        self, recording: Recording, total: Observation, frames: tuple[Frame, ...] | None = None
     ) -> DelayResult:
         estimates, warnings = self._decode(total), list(total.warnings)
         if not total.status.pairs.heard:
@@ -127,10 +132,24 @@ class DelayStream:
         at_limit = bool(estimates.at_limit)
         if at_limit:
             warnings.append(f"the peak is on {limit}; the true delay may lie beyond it")
-        if beyond := float(total.status.pairs.delay_beyond_search()):
-            warnings.append(f"a stronger peak lies at {1000 * beyond:.1f} ms, past {limit}")
         delay, confidence = float(estimates.delay), float(estimates.confidence)
+        if total.excerpt is not None and not total.status.pairs.identical:
+            if rival := find_rival(total.excerpt, total.status.pairs, self._model.estimator, delay):
+                confidence = min(confidence, rival.max_confidence)
+                peak = "a stronger peak" if rival.is_stronger else "a peak nearly as strong"
+                warnings.append(
+                    f"{peak} lies at {1000 * rival.delay:.1f} ms, past {limit}; if the microphones "
+                    "are that far apart, raise --max-delay-ms"
+                )
+            warnings += _background_warnings(total) + codec_warnings(recording, total.excerpt)
         return DelayResult(delay, confidence, at_limit, tuple(warnings), frames)
+
+
+def _background_warnings(total: Observation) -> list[str]:
+    if total.layers and total.is_foreground:
+        steady_delay = float(total.layers.steady.peak_lags()) * total.layers.step
+        return [total.layers.note(f" at {1000 * steady_delay:+.2f} ms")]
+    return [SHARED_OR_AHEAD] if total.is_shared_noise else []
 
 
 def check_options(

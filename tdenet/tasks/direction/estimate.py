@@ -19,7 +19,7 @@ from tdenet.io.geometry import Mics, read_geometry
 from tdenet.ops.correlation import Band
 from tdenet.pipeline.pairs import device_of
 from tdenet.pipeline.recording import Audio, files_of, open_recording
-from tdenet.pipeline.run import Pipeline, check_window
+from tdenet.pipeline.run import Background, Pipeline, check_window
 from tdenet.tasks.direction.results import DirectionFrame, DirectionResult
 from tdenet.tasks.direction.sources import ArrayLocalizer, SourceFinder
 
@@ -91,8 +91,10 @@ def estimate_direction(
                 band=tuple(band) if band else None,
             )
         finder = SourceFinder(localizer, sources)
-        pipeline = Pipeline(recording, finder, finder.to_frames, window, hop)
-        return finder.to_result(*pipeline.run(on_frame))
+        # Where several sources are asked for, a steady one may be among them.
+        ignore: Background = "steady" if sources == 1 else "shared"
+        pipeline = Pipeline(recording, finder, finder.to_frames, window, hop, ignore=ignore)
+        return finder.to_result(recording, *pipeline.run(on_frame))
 
 
 def check_search(
