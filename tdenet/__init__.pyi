@@ -8,6 +8,7 @@ from .errors import TdenetError as TdenetError
 from .estimators.loading import convert_model as convert_model
 from .estimators.loading import load_estimator as load_estimator
 from .estimators.loading import methods as methods
+from .evaluation.arrays import evaluate_array as evaluate_array
 from .evaluation.datasets.tde_simulation import simulate as simulate
 from .evaluation.datasets.two_speakers import simulate_speakers as simulate_speakers
 from .evaluation.delay.compare import evaluate as evaluate

@@ -38,6 +38,7 @@ def evaluate(
         list[float] | None, typer.Option(help="A second source's relative RMS.  [default: 0]")
     ] = None,
     mics: Annotated[str | None, options.MICS] = None,
+    channels: options.Channels = None,
     tolerance_deg: Annotated[
         float | None, typer.Option(help="Within which a track hits a source.  [default: 10]")
     ] = None,
@@ -62,7 +63,10 @@ def evaluate(
 
     printer = Printer(as_json, as_csv)
     options.check_device(device)
-    options.check_speed_has_spacing(speed_m_s, spacing_m)
+    if mics is None:
+        options.check_speed_has_spacing(speed_m_s, spacing_m)
+    if channels and mics is None:
+        raise TdenetError("--channels needs --mics")
     settings = options.only_given(methods=method)
     settings |= {"max_delay": max_delay_ms / 1000, "device": device}
     scene = options.only_given(
@@ -75,15 +79,17 @@ def evaluate(
         distractors=distractor,
     )
     scores: Sequence[Record]
-    if not speech and find_reader(data):
+    has_tracks = not speech and find_reader(data) is not None
+    if tolerance_deg is not None and not has_tracks:
+        raise TdenetError("holds no tracks, which --tolerance-deg is for", data)
+    if has_tracks or mics:
         if scene or spacing_m:
-            raise TdenetError("tracks are scored as they are, with no conditions", data)
-        del settings["max_delay"]
+            raise TdenetError("an array's recordings are scored with no conditions", data)
+        array = options.only_given(methods=method, channels=options.channel_list(channels))
+        array |= {"mics": mics, "speed": speed_m_s, "device": device}
         if tolerance_deg is not None:
-            settings["tolerance_deg"] = tolerance_deg
-        scores = tdenet.evaluate_tracks(data, mics=mics, **settings)
-    elif mics or tolerance_deg is not None:
-        raise TdenetError("holds no tracks, which --mics and --tolerance-deg are for", data)
+            array["tolerance_deg"] = tolerance_deg
+        scores = (tdenet.evaluate_tracks if has_tracks else tdenet.evaluate_array)(data, **array)
     elif speaker_splits(data):
         if extra := scene.keys() - {"snrs_db", "lengths", "seed"}:
             raise TdenetError(f"a two-speaker set is scored without {min(extra)}", data)

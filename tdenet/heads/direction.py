@@ -40,10 +40,8 @@ _SPHERE_STRETCH_NATS = 3.0
 # On a flat array, shorter delays are a higher source. In simulated rooms they shrink by the share
 # of the sound that is reflected, times the square of this over the array's longest delay.
 _SHRINK_S = 1.35e-4
-_MIN_SHRINK, _ELEVATION_STEPS = (
-    1e-4,
-    64,
-)  # For the sum over the elevations that the source may have.
+# For the sum over the elevations that the source may have.
+_MIN_SHRINK, _ELEVATION_STEPS = 1e-4, 64
 
 
 class DirectionHead(DirectionSearch):
