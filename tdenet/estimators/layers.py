@@ -108,11 +108,11 @@ class LagNet(nn.Module):
         return _LOGIT_SCALE * (learned + direct[:, self.margin : -self.margin])
 
 
-def pointwise(linear: nn.Linear, values: Tensor) -> Tensor:
-    """`linear` on `(batch, n, m, inputs)`, by a kernel that is twice as fast for narrow layers."""
+def pointwise(values: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
+    """`F.linear` on `(batch, n, m, inputs)`, by a kernel that is twice as fast for narrow layers."""
     # A dilation means nothing to this kernel, but without one it would not be chosen on a CPU.
-    kernel = linear.weight[..., None, None]
-    return F.conv2d(values.permute(0, 3, 1, 2), kernel, linear.bias, dilation=2).permute(0, 2, 3, 1)
+    kernel = weight[..., None, None]
+    return F.conv2d(values.permute(0, 3, 1, 2), kernel, bias, dilation=2).permute(0, 2, 3, 1)
 
 
 def _to_patches(features: Tensor) -> Tensor:

@@ -24,18 +24,20 @@ from tdenet.scores import DelayScores, Search, check_finite
 # A frame's window is itself and its two neighbours, so an answer comes 96 ms after its moment.
 _WINDOW_FRAMES = 3
 # Frames times pairs in one call. More saves Python's overhead; fewer stay in the processor's cache.
-_BATCH_PAIR_FRAMES = 192
-# The wiring is checked on pieces of this length, and put right from then on.
-_CHECKED_S = 1.0
+_BATCH_PAIR_FRAMES = 132
+# The wiring is checked on pieces of this length, and put right from then on. It does not change,
+# so after this many pieces with sound, only one in so many is checked. All would cost a tenth more.
+_CHECKED_S, _FIRST_CHECKS, _CHECK_STRIDE = 1.0, 3, 8
 _RESAMPLED_S = 0.008  # At a time, which a live answer has to wait for.
 
 # How a distribution becomes an activity. Chosen by F1 of gcc-phat on the validation meetings.
 # It counts by half where its peak is this many nats above its median, which chance seldom reaches.
 _PEAK_NATS = 4.0
-# A distribution shows one source at a time, so an activity fades by this factor a frame.
-_HOLD = 0.7
+# A distribution shows one source at a time, so an activity fades by this factor a frame. Slower
+# would list a source for over half a second into its pause.
+_HOLD = 0.85
 # A window counts by half as foreground this far above the quietest of the last three seconds.
-_ABOVE_FLOOR_DB, _FLOOR_FRAMES = 1.5, 47
+_ABOVE_FLOOR_DB, _FLOOR_FRAMES = 2.0, 47
 
 
 class Activities(NamedTuple):
@@ -83,7 +85,7 @@ class ActivityPipeline:
         search = Search(rate, head.max_delay, band)
         piece_length = max(round(_CHECKED_S * rate), search.min_frame_length)
         self._pieces, self._checker = Framer(piece_length, piece_length), ChannelChecker(search)
-        self._inverted = self._silence.T.bool()
+        self._inverted, self._checks_with_sound = self._silence.T.bool(), 0
 
     @property
     def seconds(self) -> float:
@@ -98,7 +100,7 @@ class ActivityPipeline:
         """Yield the last frames, which were waiting for what follows them."""
         rest = self._pieces.rest()
         if rest.shape[-1] >= MIN_DURATION * self._rate:
-            self._checker.check(rest[None])
+            self._check(rest[None])
         yield from self._frames(self._silence.expand(-1, round(3 * self.step * self._rate)))
 
     def warnings(self, channel_numbers: tuple[int, ...]) -> list[str]:
@@ -112,8 +114,14 @@ class ActivityPipeline:
             part, block = block.tensor_split([length - self._pieces.samples % length], dim=-1)
             parts.append(correct_polarity(part[None], self._inverted)[0])
             if len(piece := self._pieces.push(part)):
-                self._inverted = self._checker.check(piece).so_far.inverted
+                self._check(piece)
         return torch.cat(parts, dim=-1)
+
+    def _check(self, piece: Tensor) -> None:
+        if self._checks_with_sound < _FIRST_CHECKS or self._pieces.count % _CHECK_STRIDE == 0:
+            checked = self._checker.check(piece)
+            self._inverted = checked.so_far.inverted
+            self._checks_with_sound += checked.levels[0] > 0
 
     def _frames(self, block: Tensor) -> Iterator[Activities]:
         number = self._windows.count - 1  # The first window's middle lies before the audio.
@@ -156,6 +164,7 @@ class _DistributionActivity:
         self.highest_frequency = self._scorer.highest_frequency
         self._kernels: Tensor | None = None
         self._levels_db: deque[float] = deque(maxlen=_FLOOR_FRAMES)
+        self._windows_seen = 0
         self._last = head.offsets.new_zeros(())
 
     def __call__(self, windows: Tensor) -> Tensor:
@@ -170,13 +179,19 @@ class _DistributionActivity:
 
         frames = []
         for found, level in zip(activity, windows.std(-1).mean(-1).tolist(), strict=True):
-            self._levels_db.append(20 * math.log10(level + 1e-30))
-            excess_db = self._levels_db[-1] - min(self._levels_db)
-            foreground = 1 / (1 + math.exp(3 * (_ABOVE_FLOOR_DB - excess_db)))
-            rows = torch.stack([foreground * found, found], dim=1)
+            rows = torch.stack([self._foreground_share(level) * found, found], dim=1)
             self._last = rows.maximum(_HOLD * self._last)
             frames.append(self._last)
         return torch.stack(frames)
+
+    def _foreground_share(self, level: float) -> float:
+        """From 0 to 1, for the next window's RMS."""
+        self._windows_seen += 1
+        if self._windows_seen < _WINDOW_FRAMES:  # It reaches back to before the audio.
+            return 0.0
+        self._levels_db.append(20 * math.log10(level + 1e-30))
+        excess_db = self._levels_db[-1] - min(self._levels_db)
+        return 1 / (1 + math.exp(3 * (_ABOVE_FLOOR_DB - excess_db)))
 
     def _gaussians(self, scores: DelayScores) -> Tensor:
         """`(pairs, delays, LAGS)`: the activity that a sure source at each delay makes."""

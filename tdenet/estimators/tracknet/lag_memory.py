@@ -45,7 +45,7 @@ class LagMemory(nn.Module):
 
         memory = state.view(state.shape[0], LAGS, -1).to(x.dtype)
         memories = []
-        for inputs in pointwise(self.from_input, x).unbind(1):
+        for inputs in pointwise(x, self.from_input.weight, self.from_input.bias).unbind(1):
             memory = self._update(memory, inputs)
             memories.append(memory)
         y = torch.stack(memories, dim=1)

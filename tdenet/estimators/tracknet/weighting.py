@@ -43,15 +43,16 @@ class BinWeighting(nn.Module):
         turns = spans * (2 * math.pi / WINDOW * torch.arange(BINS, device=spans.device))
         x = self._embed(bins.features, turns, spans)
         start = state.view(-1, 2, _PATCHES, x.shape[-1]).transpose(0, 1).flatten(1, 2).to(x.dtype)
-        by_time, ends = self.recurrent(x.transpose(0, 1).flatten(1, 2), start.contiguous().chunk(2))
-        remembered = by_time.unflatten(1, (-1, _PATCHES)).transpose(0, 1)
-        outputs = pointwise(self.head, torch.cat([x, remembered], dim=-1))
-        summary = by_frame(remembered.mean(2)).mean(2)
+        remembered, ends = self.recurrent(x.flatten(1, 2), start.contiguous().chunk(2))
+        remembered = remembered.view_as(x)
+        from_now, from_past = self.head.weight.chunk(2, dim=1)
+        outputs = pointwise(x, from_now, self.head.bias).add_(pointwise(remembered, from_past))
+        summary = by_frame(remembered.mean(2).transpose(0, 1)).mean(2)
         state = torch.cat([end.view(-1, self.state_size // 2) for end in ends], dim=1)
-        return self._curves(outputs, bins, turns), summary, state
+        return self._curves(outputs.transpose(0, 1), bins, turns), summary, state
 
     def _embed(self, features: Tensor, turns: Tensor, spans: Tensor) -> Tensor:
-        """`(batch, spectra, patches, channels)`, each with a summary of its spectrum."""
+        """`(spectra, batch, patches, channels)`, each with a summary of its spectrum."""
         centres = turns[:, _PATCH // 2 :: _PATCH]
         size = size_feature(spans).expand_as(centres)
         pair = [_diffuse_coherence(centres), (centres / 4).tanh(), size, size.abs()]
@@ -60,8 +61,8 @@ class BinWeighting(nn.Module):
         patches = features.flatten(2).unflatten(-1, (-1, _PATCH)).permute(0, 3, 1, 2)
         kernel = self.stem.weight.view(-1, FEATURES, _PATCH).mT[..., None]
         x = F.conv2d(patches, kernel)[:, :, 0].mT.unflatten(1, (-1, _PATCHES))
-        x = (x + offset[:, None].to(x.dtype)).relu_()
-        return x + self.context(x.mean(2, keepdim=True))
+        x = x.add_(offset[:, None]).relu_().transpose(0, 1)
+        return x.contiguous() + self.context(x.mean(2, keepdim=True))
 
     def _curves(self, outputs: Tensor, bins: Bins, turns: Tensor) -> Tensor:
         maps, shares = outputs.split([outputs.shape[-1] - _SUBTRACTIONS, _SUBTRACTIONS], dim=-1)
@@ -72,7 +73,7 @@ class BinWeighting(nn.Module):
         angles = turns[..., None] * (LAG_STEP / 2 * torch.arange(LAGS, device=turns.device))
         basis = angles.cos() / 8, angles.sin() / 8
 
-        curves = by_frame(_correlations(phase.scaled(weights), *basis))
+        curves = by_frame(_correlations(phase, *basis, weights))
         squashed = (curves * (1 + curves.abs()).rsqrt()).mean(2)
         # One source rules most spectra, so their peaks tell apart sources whose curves would merge.
         votes = (curves * self.sharpness.exp()).softmax(-1).mean(2)
@@ -105,9 +106,11 @@ def _diffuse_coherence(turns: Tensor) -> Tensor:
     return (turns + 1e-6).sin() / (turns + 1e-6)
 
 
-def _correlations(cross: Spectrum, cosines: Tensor, sines: Tensor) -> Tensor:
+def _correlations(
+    cross: Spectrum, cosines: Tensor, sines: Tensor, weights: Tensor | float = 1.0
+) -> Tensor:
     """`lag_curve` of `(batch, n, m, BINS)`, with a basis `(batch, BINS, LAGS)` for each pair."""
-    even = (cross.real.flatten(1, 2) @ cosines).float()
-    odd = (cross.imag.flatten(1, 2) @ sines).float()
+    even = ((cross.real * weights).flatten(1, 2) @ cosines).float()
+    odd = ((cross.imag * weights).flatten(1, 2) @ sines).float()
     curves = torch.cat([(even + odd)[..., 1:].flip(-1), even - odd], dim=-1)
-    return curves.unflatten(1, (-1, cross.real.shape[2]))
+    return curves.unflatten(1, (cross.real.shape[1], -1))

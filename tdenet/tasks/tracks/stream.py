@@ -115,7 +115,7 @@ class TrackStream:
         self._recording = recording.pick_microphones(self._geometry, self._channels)
         self._input_channels = recording.channels
 
-    @torch.no_grad()
+    @torch.inference_mode()
     def _to_frames(self, batches: Iterable[Activities]) -> list[TrackFrame]:
         frames = []
         for times, activity, heard in batches:
