@@ -109,7 +109,7 @@ class LagNet(nn.Module):
 
 
 def pointwise(values: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
-    """`F.linear` on `(batch, n, m, inputs)`, by a kernel that is twice as fast for narrow layers."""
+    """`F.linear` on `(batch, n, m, inputs)`, by a kernel twice as fast for narrow layers."""
     # A dilation means nothing to this kernel, but without one it would not be chosen on a CPU.
     kernel = weight[..., None, None]
     return F.conv2d(values.permute(0, 3, 1, 2), kernel, bias, dilation=2).permute(0, 2, 3, 1)

@@ -9,14 +9,20 @@ import math
 
 import numpy as np
 
-_WALKING_SHARE = 0.3
-_SWITCH_S = 20.0
-_WANDER = 0.02
-_WALKING_SPEED = 0.25
-_ACCELERATION = 0.1
+# These were chosen by F1 and by changes of track, on validation meetings.
+
+# So many new sources walk, and a source starts or stops about once in this many seconds.
+_WALKING_SHARE, _SWITCH_S = 0.3, 20.0
+# Deviations: of a resting source's place after a second, of a walk's speed a second, and of that
+# speed after a second. Larger ones follow sooner, and follow errors too.
+_WANDER, _WALKING_SPEED, _ACCELERATION = 0.02, 0.25, 0.1
+# The network remembers, so its frames repeat each other's errors, and each counts as this share.
 _EVIDENCE_SHARE = 0.25
+_MAX_EVIDENCE_NATS = 10  # Keeps the odds of a walk finite.
+# How far a source's detections scatter. Less would split a track, and more would join two.
 _SCATTER = 0.06
-_MAX_VARIANCE = 1.0
+# A position shorter than this is nearly overhead, where a walk may pass straight through.
+_MIN_TURNING_RADIUS = 0.5
 
 
 class MotionFilter:
@@ -46,25 +52,37 @@ class MotionFilter:
         self._covariance += step * self._velocity_variance
         self._velocity_variance += step * _ACCELERATION**2
         moved = self._walk + step * self._velocity
-        if len(moved) > 1 and (radius_squared := float(self._walk @ self._walk)) > 0.25:
+        radius = math.hypot(*self._walk)
+        if len(moved) > 1 and radius > _MIN_TURNING_RADIUS:
             # A walk turns the direction, and leaves its length alone.
-            moved *= math.sqrt(radius_squared / float(moved @ moved))
-            self._velocity = self._velocity - moved * (float(moved @ self._velocity) / radius_squared)
+            outward = moved / math.hypot(*moved)
+            moved = radius * outward
+            self._velocity = self._velocity - outward * (outward @ self._velocity)
         self._walk = moved
 
-    def modes(self) -> list[tuple[float, np.ndarray, float]]:
-        """For rest and for a walk: its probability, and a detection's mean and variance."""
-        return [
+    def log_fit(self, position: list[float]) -> float:
+        """The log-likelihood of a detection, less that of one exactly at a well-known source."""
+        modes = [
             (1 - self.walks, self._rest, self._rest_variance + _SCATTER**2),
             (self.walks, self._walk, self._walk_variance + _SCATTER**2),
         ]
+        fit = 1e-30
+        for probability, mean, variance in modes:
+            height = (_SCATTER**2 / variance) ** (len(mean) / 2)
+            distance = math.dist(position, mean.tolist())
+            fit += probability * height * math.exp(-(distance**2) / (2 * variance))
+        return math.log(fit)
 
     def correct(self, position: np.ndarray, variance: float) -> None:
         """Take a detection whose error has `variance`."""
         rest_error, walk_error = position - self._rest, position - self._walk
         rest_total, walk_total = self._rest_variance + variance, self._walk_variance + variance
         evidence = _surprise(rest_error, rest_total) - _surprise(walk_error, walk_total)
-        odds = self.walks / (1 - self.walks) * math.exp(min(_EVIDENCE_SHARE * evidence, 10))
+        odds = (
+            self.walks
+            / (1 - self.walks)
+            * math.exp(min(_EVIDENCE_SHARE * evidence, _MAX_EVIDENCE_NATS))
+        )
         self.walks = odds / (1 + odds)
 
         self._rest = self._rest + self._rest_variance / rest_total * rest_error
@@ -76,18 +94,18 @@ class MotionFilter:
         self._walk_variance *= variance / walk_total
 
     def _mix(self, switch: float) -> None:
-        """With the probability `switch`, a source at rest starts to walk, or a walking one stops."""
+        """With the probability `switch`, a source starts or stops walking."""
         stops, starts = switch * self.walks, switch * (1 - self.walks)
         self.walks += starts - stops
         stopped, started = stops / (1 - self.walks), starts / self.walks
         gap = self._walk - self._rest
         gap_variance = float(gap @ gap) / len(gap)
-        rest_variance, walk_variance = self._rest_variance, self._walk_variance
+        excess = self._walk_variance - self._rest_variance
 
         self._rest = self._rest + stopped * gap
-        self._rest_variance += stopped * (walk_variance - rest_variance + (1 - stopped) * gap_variance)
+        self._rest_variance += stopped * ((1 - stopped) * gap_variance + excess)
         self._walk = self._walk - started * gap
-        self._walk_variance += started * (rest_variance - walk_variance + (1 - started) * gap_variance)
+        self._walk_variance += started * ((1 - started) * gap_variance - excess)
         self._velocity = (1 - started) * self._velocity
         self._covariance *= 1 - started
         self._velocity_variance += started * (_WALKING_SPEED**2 - self._velocity_variance)

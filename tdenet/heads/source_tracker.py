@@ -10,26 +10,38 @@ from scipy.optimize import linear_sum_assignment
 from tdenet.heads.activity_map import Detections
 from tdenet.heads.motion import MotionFilter
 
+# These were chosen by F1 and by changes of track, on validation meetings at six arrays.
+
+# A weaker peak is not looked at.
 _MIN_STRENGTH = 0.15
-_KEEP = 0.25
-_RESUME = 0.25
-_BIRTH = 0.35
-_CONFIRM = 0.15
-_GHOST = 0.55
-_KNOWN = 0.3
-_NOISE = 0.05
-_HOLD = 0.3
+# A track is listed while its strength is above this. Lower keeps reflections, and higher loses a
+# talker under a louder one. The strength rises at once, and keeps this share a frame as it falls.
+_SOUNDING_STRENGTH, _HOLD = 0.25, 0.3
+# A new track is confirmed once its strengths above the first of these add up to the second: in one
+# frame if it is clear. Less lets reflections in, and more misses a talker's first word.
+_BIRTH_STRENGTH, _BIRTH_EVIDENCE = 0.35, 0.15
+# Where the lags of two sources cross in the map, they make a ghost. A peak is weakened unless this
+# share of the pairs see it apart from all stronger peaks.
+_OWN_PAIRS_SHARE = 0.55
+# Among those, a source that already sounds counts as this much stronger, so a ghost cannot oust it.
+_SOUNDING_BONUS = 0.3
+# Nearer peaks, about 16°, are one source. Flat arrays often show it at two elevations.
 _MIN_SEPARATION = 0.28
-_NEW_NATS = 7.0
-_SILENT_NATS = 0.5
-_TENTATIVE_NATS = 1.5
-_STRENGTH_NATS = 2.0
-_MERGED = 0.4
-_MERGED_S = 2.0
-_MERGED_SPEED = 0.12
-_MERGED_NOISE = 4.0
-_FORGET_S, _TENTATIVE_S = 60.0, 0.2
-_MAX_TRACKS = 16
+# The error of a detection of strength 1. That of a weaker one is larger in proportion.
+_DETECTION_ERROR = 0.05
+
+# A detection is a new source if the best track fits it this much worse than a perfect match. A
+# track fits worse by so much for each second of a pause, up to a limit, and if it is unconfirmed.
+_NEW_SOURCE_NATS, _PAUSE_NATS_A_SECOND, _MAX_PAUSE_NATS, _UNCONFIRMED_NATS = 7.0, 0.5, 1.0, 1.5
+# Of two peaks near one track, this power of the strength favours the stronger.
+_STRENGTH_POWER = 2.0
+# Two tracks are crossing if they are this near and pass at this speed a second. They then make one
+# peak between them, which may keep both sounding for this long, and moves them less by this factor.
+_CROSSING_DISTANCE, _CROSSING_SPEED, _CROSSING_S, _CROSSING_DOUBT = 0.4, 0.12, 2.0, 4.0
+
+# A silent track is forgotten after these seconds, or after those if it was never confirmed. More
+# tracks than these are never kept, which bounds the work of a frame.
+_FORGET_S, _UNCONFIRMED_S, _MAX_TRACKS = 60.0, 0.2, 16
 
 
 class Sounding(NamedTuple):
@@ -47,9 +59,18 @@ class _Track:
     """None until it is confirmed."""
     evidence: float = 0.0
     strength: float = 0.0
-    is_sounding: bool = False
     unseen_s: float = 0.0
     """The time since its last detection."""
+
+    @property
+    def is_sounding(self) -> bool:
+        return self.number is not None and self.strength > _SOUNDING_STRENGTH
+
+    def log_fit(self, position: list[float]) -> float:
+        pause_nats = min(_PAUSE_NATS_A_SECOND * self.unseen_s, _MAX_PAUSE_NATS)
+        return (
+            self.motion.log_fit(position) - pause_nats - _UNCONFIRMED_NATS * (self.number is None)
+        )
 
 
 class SourceTracker:
@@ -74,14 +95,14 @@ class SourceTracker:
 
         strengths: dict[_Track, float] = {}
         for peak, strength in _without_ghosts(detections, positions, owners):
-            variance = (_NOISE / strength) ** 2
+            variance = (_DETECTION_ERROR / strength) ** 2
             if (owner := owners.get(peak)) is None:
                 owner = _Track(MotionFilter(positions[peak], variance))
                 self._tracks.append(owner)
             else:
                 hidden = [t for t in self._passing(owner) if t not in owners.values()]
-                strengths |= {t: min(strength, t.strength) for t in hidden if t.is_sounding}
-                owner.motion.correct(positions[peak], variance * (_MERGED_NOISE if hidden else 1))
+                strengths |= {t: min(strength, t.strength) for t in hidden}
+                owner.motion.correct(positions[peak], variance * (_CROSSING_DOUBT if hidden else 1))
             strengths[owner], owner.unseen_s = strength, 0.0
         for track in self._tracks:
             self._decide(track, strengths.get(track, 0.0))
@@ -99,44 +120,37 @@ class SourceTracker:
             for other in self._tracks
             if other is not track
             and other.is_sounding
-            and other.unseen_s < _MERGED_S
+            and other.unseen_s < _CROSSING_S
             and max(track.motion.walks, other.motion.walks) > 0.5
-            and math.dist(other.motion.position, track.motion.position) < _MERGED
-            and math.dist(other.motion.velocity, track.motion.velocity) > _MERGED_SPEED
+            and math.dist(other.motion.position, track.motion.position) < _CROSSING_DISTANCE
+            and math.dist(other.motion.velocity, track.motion.velocity) > _CROSSING_SPEED
         ]
 
     def _assign(self, positions: np.ndarray, strengths: np.ndarray) -> dict[int, _Track]:
         """The track of each detection that has one."""
         if not self._tracks or not len(positions):
             return {}
-        modes = [mode for track in self._tracks for mode in track.motion.modes()]
-        weights, means, variances = map(np.array, zip(*modes, strict=True))
-        distances = np.square(positions[:, None] - means).sum(-1) / variances
-        densities = weights * np.exp(-distances / 2) * (0.06**2 / variances) ** (len(self._axes) / 2)
-        likelihoods = densities[:, ::2] + densities[:, 1::2]
-        priors = [
-            _SILENT_NATS * min(track.unseen_s, 2) + _TENTATIVE_NATS * (track.number is None)
-            for track in self._tracks
+        fits = [
+            [track.log_fit(position) for track in self._tracks] for position in positions.tolist()
         ]
-        gains = np.log(likelihoods + 1e-30) - priors + _NEW_NATS
-        values = (gains + _STRENGTH_NATS * np.log(strengths / _MIN_STRENGTH)[:, None]) * (gains > 0)
+        gains = np.array(fits) + _NEW_SOURCE_NATS
+        bonuses = _STRENGTH_POWER * np.log(strengths / _MIN_STRENGTH)
+        values = (gains + bonuses[:, None]) * (gains > 0)
         pairs = zip(*linear_sum_assignment(values, maximize=True), strict=True)
         return {peak: self._tracks[track] for peak, track in pairs if gains[peak, track] > 0}
 
     def _decide(self, track: _Track, strength: float) -> None:
         track.strength = max(strength, _HOLD * track.strength + (1 - _HOLD) * strength)
         if track.number is None:
-            track.evidence = max(track.evidence + strength - _BIRTH, 0)
-            if track.evidence > _CONFIRM:
+            track.evidence = max(track.evidence + strength - _BIRTH_STRENGTH, 0)
+            if track.evidence > _BIRTH_EVIDENCE:
                 track.number, self._next_number = self._next_number, self._next_number + 1
-        needed = _KEEP if track.is_sounding else _RESUME
-        track.is_sounding = track.number is not None and track.strength > needed
 
     def _forget(self) -> None:
         kept = [
             track
             for track in self._tracks
-            if track.unseen_s < (_TENTATIVE_S if track.number is None else _FORGET_S)
+            if track.unseen_s < (_UNCONFIRMED_S if track.number is None else _FORGET_S)
         ]
         self._tracks = sorted(kept, key=lambda track: track.unseen_s)[:_MAX_TRACKS]
 
@@ -148,14 +162,14 @@ def _without_ghosts(
 
     def rank(peak: int) -> float:
         is_known = peak in owners and owners[peak].is_sounding
-        return -detections.strengths[peak] - _KNOWN * is_known
+        return -detections.strengths[peak] - _SOUNDING_BONUS * is_known
 
     kept: dict[int, float] = {}
     for peak in sorted(range(len(positions)), key=rank):
         if any(math.dist(positions[peak], positions[other]) < _MIN_SEPARATION for other in kept):
             continue
         shared = detections.overlaps[peak, list(kept)].max(0).mean() if kept else 0
-        strength = float(detections.strengths[peak] * min((1 - shared) / _GHOST, 1))
+        strength = float(detections.strengths[peak] * min((1 - shared) / _OWN_PAIRS_SHARE, 1))
         if strength > _MIN_STRENGTH:
             kept[peak] = strength
     return list(kept.items())

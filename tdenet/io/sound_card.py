@@ -2,6 +2,7 @@
 
 import io
 import logging
+import queue
 import struct
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -14,8 +15,10 @@ log = logging.getLogger(__name__)
 
 _PREFERRED_RATE = 16_000  # That of the networks, which then need no resampling.
 _BLOCK_S = 0.016  # A read waits for this much, which adds to the latency.
-# The driver holds this much while the program is busy, and drops what comes after it.
-_BUFFER_S = 0.5
+# This much waits while the program is busy, and what comes after it is lost. It is kept here, since
+# a driver with a buffer of that size would deliver in long bursts.
+_QUEUE_S = 10
+_STALL_S = 5  # A card that gives nothing for this long has gone.
 _WAV_FLOAT, _SAMPLE_BYTES = 3, 4
 
 
@@ -42,11 +45,11 @@ def open_sound_card(name: str | None, channels: int, rate: int | None = None) ->
     settings = {"device": card["index"], "channels": channels, "dtype": "float32"}
     try:
         rate = rate or _supported_rate(sounddevice, settings, round(card["default_samplerate"]))
-        block = round(_BLOCK_S * rate)
+        wav, block = _LiveWav(label, rate, channels), round(_BLOCK_S * rate)
         with sounddevice.RawInputStream(
-            samplerate=rate, blocksize=block, latency=_BUFFER_S, **settings
-        ) as stream:
-            yield io.BufferedReader(_WavOfStream(stream, label, rate, channels, block))
+            samplerate=rate, blocksize=block, latency="low", callback=wav.record, **settings
+        ):
+            yield io.BufferedReader(wav)
     except sounddevice.PortAudioError as error:
         raise AudioError(f"cannot record ({error.args[0]})", label) from error
 
@@ -68,24 +71,37 @@ def _supported_rate(sounddevice: ModuleType, settings: dict[str, Any], own_rate:
     return _PREFERRED_RATE
 
 
-class _WavOfStream(io.RawIOBase):
+class _LiveWav(io.RawIOBase):
     """A header that promises no length, and then the samples as they come."""
 
-    def __init__(self, stream: Any, name: str, rate: int, channels: int, block: int) -> None:
-        self._stream, self.name, self._block = stream, name, block
+    def __init__(self, name: str, rate: int, channels: int) -> None:
+        self.name = name
+        self._blocks: queue.Queue[bytes] = queue.Queue(round(_QUEUE_S / _BLOCK_S))
+        self._has_lost = False
         width = channels * _SAMPLE_BYTES
         form = struct.pack("<HHIIHH", _WAV_FLOAT, channels, rate, rate * width, width, 32)
         self._pending = b"RIFF\0\0\0\0WAVEfmt \x10\0\0\0" + form + b"data\0\0\0\0"
+
+    def record(self, samples: Any, count: int, time: Any, status: Any) -> None:
+        """PortAudio calls this from its own thread."""
+        self._has_lost |= status.input_overflow
+        try:
+            self._blocks.put(bytes(samples), timeout=_BLOCK_S)
+        except queue.Full:
+            self._has_lost = True
 
     def readable(self) -> bool:
         return True
 
     def readinto(self, buffer: Any) -> int:
+        if self._has_lost and self._blocks.qsize() <= 1:  # Once, when the reader has caught up.
+            self._has_lost = False
+            log.warning("%s: samples were lost, since the program fell behind", self.name)
         if not self._pending:
-            samples, overflowed = self._stream.read(max(self._block, self._stream.read_available))
-            if overflowed:
-                log.warning("%s: samples were lost, since the program fell behind", self.name)
-            self._pending = bytes(samples)
+            try:
+                self._pending = self._blocks.get(timeout=_STALL_S)
+            except queue.Empty:
+                raise AudioError("has stopped giving samples", self.name) from None
         count = min(len(buffer), len(self._pending))
         buffer[:count], self._pending = self._pending[:count], self._pending[count:]
         return count

@@ -30,6 +30,19 @@ def test_a_stored_model_gives_the_answer_that_it_always_gave(name):
     assert (1000 * result.delay, result.confidence) == pytest.approx(ANSWERS[name], abs=1e-3)
 
 
+@pytest.mark.parametrize("name", ["tracknet-v1.safetensors", "tracker-export-v1.onnx"])
+def test_a_stored_tracker_gives_the_activities_that_it_always_gave(name):
+    pair = torch.from_numpy(delayed_pair(3e-4, seconds=0.192, snr_db=0))
+    logits, _ = load_estimator(SAMPLES / name).step(pair[None], torch.tensor([6e-4]))
+    stored = [-3.0830, -3.0834, -2.9082, -3.1518, -2.8899, -2.7352]
+    assert logits[0, -1, :, ::20].flatten().tolist() == pytest.approx(stored, abs=1e-3)
+
+
+def test_stored_meetings_are_scored():
+    [score] = tdenet.evaluate_tracks(SAMPLES / "meetings-v1", ["tracknet"])
+    assert (score.scene, score.figures["f1"] > 0.9) == ("one", True)
+
+
 def test_a_stored_checkpoint_resumes(voices, tmp_path):
     (tmp_path / "last.ckpt").write_bytes((SAMPLES / "checkpoint-v1.ckpt").read_bytes())
     train(SAMPLES / "checkpoint-v1.yaml", voices, tmp_path, overrides=["trainer.max_steps=4"])
