@@ -15,10 +15,12 @@ import numpy as np
 _WALKING_SHARE, _SWITCH_S = 0.3, 20.0
 # Deviations: of a resting source's place after a second, of a walk's speed a second, and of that
 # speed after a second. Larger ones follow sooner, and follow errors too.
-_WANDER, _WALKING_SPEED, _ACCELERATION = 0.02, 0.25, 0.1
+_WANDER, _WALKING_SPEED, _ACCELERATION = 0.02, 0.35, 0.1
 # The network remembers, so its frames repeat each other's errors, and each counts as this share.
 _EVIDENCE_SHARE = 0.25
 _MAX_EVIDENCE_NATS = 10  # Keeps the odds of a walk finite.
+# For the same reason its detections trail a walk by this long, which is made up for.
+_LAG_S = 0.15
 # How far a source's detections scatter. Less would split a track, and more would join two.
 _SCATTER = 0.06
 # A position shorter than this is nearly overhead, where a walk may pass straight through.
@@ -38,7 +40,7 @@ class MotionFilter:
 
     @property
     def position(self) -> np.ndarray:
-        return self._rest + self.walks * (self._walk - self._rest)
+        return self._rest + self.walks * (self._walk + _LAG_S * self._velocity - self._rest)
 
     @property
     def velocity(self) -> np.ndarray:

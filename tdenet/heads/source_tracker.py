@@ -10,7 +10,7 @@ from scipy.optimize import linear_sum_assignment
 from tdenet.heads.activity_map import Detections
 from tdenet.heads.motion import MotionFilter
 
-# These were chosen by F1 and by changes of track, on validation meetings at six arrays.
+# These were chosen by F1 and by changes of track, on validation meetings at four arrays.
 
 # A weaker peak is not looked at.
 _MIN_STRENGTH = 0.15
@@ -20,9 +20,12 @@ _SOUNDING_STRENGTH, _HOLD = 0.25, 0.3
 # A new track is confirmed once its strengths above the first of these add up to the second: in one
 # frame if it is clear. Less lets reflections in, and more misses a talker's first word.
 _BIRTH_STRENGTH, _BIRTH_EVIDENCE = 0.35, 0.15
+# For these first seconds the network knows no background, and gives a fan or the click of the
+# record button a middling strength. A new track then needs this one, which talkers soon have.
+_EARLY_S, _EARLY_BIRTH_STRENGTH = 0.4, 0.65
 # Where the lags of two sources cross in the map, they make a ghost. A peak is weakened unless this
 # share of the pairs see it apart from all stronger peaks.
-_OWN_PAIRS_SHARE = 0.55
+_OWN_PAIRS_SHARE = 0.7
 # Among those, a source that already sounds counts as this much stronger, so a ghost cannot oust it.
 _SOUNDING_BONUS = 0.3
 # Nearer peaks, about 16°, are one source. Flat arrays often show it at two elevations.
@@ -33,11 +36,9 @@ _DETECTION_ERROR = 0.05
 # A detection is a new source if the best track fits it this much worse than a perfect match. A
 # track fits worse by so much for each second of a pause, up to a limit, and if it is unconfirmed.
 _NEW_SOURCE_NATS, _PAUSE_NATS_A_SECOND, _MAX_PAUSE_NATS, _UNCONFIRMED_NATS = 7.0, 0.5, 1.0, 1.5
-# Of two peaks near one track, this power of the strength favours the stronger.
-_STRENGTH_POWER = 2.0
 # Two tracks are crossing if they are this near and pass at this speed a second. They then make one
-# peak between them, which may keep both sounding for this long, and moves them less by this factor.
-_CROSSING_DISTANCE, _CROSSING_SPEED, _CROSSING_S, _CROSSING_DOUBT = 0.4, 0.12, 2.0, 4.0
+# peak between them, which may keep both sounding for this long.
+_CROSSING_DISTANCE, _CROSSING_SPEED, _CROSSING_S = 0.4, 0.12, 2.0
 
 # A silent track is forgotten after these seconds, or after those if it was never confirmed. More
 # tracks than these are never kept, which bounds the work of a frame.
@@ -82,19 +83,20 @@ class SourceTracker:
     def __init__(self, axes: np.ndarray, step: float) -> None:
         self._axes, self._step = axes, step
         self._tracks: list[_Track] = []
-        self._next_number = 0
+        self._next_number, self._seconds = 0, 0.0
 
     def update(self, detections: Detections) -> list[Sounding]:
         """Take one frame, and return the tracks that sound in it, by their numbers."""
+        self._seconds += self._step
         for track in self._tracks:
             track.motion.predict(self._step)
             track.unseen_s += self._step
-        count = int((detections.strengths > _MIN_STRENGTH).sum())
-        positions = detections.vectors[:count] @ self._axes.T
-        owners = self._assign(positions, detections.strengths[:count])
+        positions = detections.vectors @ self._axes.T
+        peaks = _distinct_peaks(positions.tolist(), detections.strengths.tolist())
+        owners = self._assign(peaks)
 
         strengths: dict[_Track, float] = {}
-        for peak, strength in _without_ghosts(detections, positions, owners):
+        for peak, strength in _without_ghosts(detections, list(peaks), owners):
             variance = (_DETECTION_ERROR / strength) ** 2
             if (owner := owners.get(peak)) is None:
                 owner = _Track(MotionFilter(positions[peak], variance))
@@ -102,7 +104,7 @@ class SourceTracker:
             else:
                 hidden = [t for t in self._passing(owner) if t not in owners.values()]
                 strengths |= {t: min(strength, t.strength) for t in hidden}
-                owner.motion.correct(positions[peak], variance * (_CROSSING_DOUBT if hidden else 1))
+                owner.motion.correct(positions[peak], variance)
             strengths[owner], owner.unseen_s = strength, 0.0
         for track in self._tracks:
             self._decide(track, strengths.get(track, 0.0))
@@ -126,24 +128,21 @@ class SourceTracker:
             and math.dist(other.motion.velocity, track.motion.velocity) > _CROSSING_SPEED
         ]
 
-    def _assign(self, positions: np.ndarray, strengths: np.ndarray) -> dict[int, _Track]:
-        """The track of each detection that has one."""
-        if not self._tracks or not len(positions):
+    def _assign(self, peaks: dict[int, list[float]]) -> dict[int, _Track]:
+        """The track of each peak that has one."""
+        if not self._tracks or not peaks:
             return {}
-        fits = [
-            [track.log_fit(position) for track in self._tracks] for position in positions.tolist()
-        ]
-        gains = np.array(fits) + _NEW_SOURCE_NATS
-        bonuses = _STRENGTH_POWER * np.log(strengths / _MIN_STRENGTH)
-        values = (gains + bonuses[:, None]) * (gains > 0)
-        pairs = zip(*linear_sum_assignment(values, maximize=True), strict=True)
-        return {peak: self._tracks[track] for peak, track in pairs if gains[peak, track] > 0}
+        fits = [[track.log_fit(position) for track in self._tracks] for position in peaks.values()]
+        gains = np.maximum(np.array(fits) + _NEW_SOURCE_NATS, 0)
+        pairs = zip(*linear_sum_assignment(gains, maximize=True), strict=True)
+        return {list(peaks)[row]: self._tracks[track] for row, track in pairs if gains[row, track]}
 
     def _decide(self, track: _Track, strength: float) -> None:
         track.strength = max(strength, _HOLD * track.strength + (1 - _HOLD) * strength)
         if track.number is None:
             track.evidence = max(track.evidence + strength - _BIRTH_STRENGTH, 0)
-            if track.evidence > _BIRTH_EVIDENCE:
+            must_wait = self._seconds < _EARLY_S and strength < _EARLY_BIRTH_STRENGTH
+            if track.evidence > _BIRTH_EVIDENCE and strength > _BIRTH_STRENGTH and not must_wait:
                 track.number, self._next_number = self._next_number, self._next_number + 1
 
     def _forget(self) -> None:
@@ -155,8 +154,18 @@ class SourceTracker:
         self._tracks = sorted(kept, key=lambda track: track.unseen_s)[:_MAX_TRACKS]
 
 
+def _distinct_peaks(positions: list[list[float]], strengths: list[float]) -> dict[int, list[float]]:
+    """The position of each peak that is strong enough, and not beside a stronger one."""
+    peaks: dict[int, list[float]] = {}
+    for peak, (position, strength) in enumerate(zip(positions, strengths, strict=True)):
+        is_apart = all(math.dist(position, other) >= _MIN_SEPARATION for other in peaks.values())
+        if strength > _MIN_STRENGTH and is_apart:
+            peaks[peak] = position
+    return peaks
+
+
 def _without_ghosts(
-    detections: Detections, positions: np.ndarray, owners: dict[int, _Track]
+    detections: Detections, peaks: list[int], owners: dict[int, _Track]
 ) -> list[tuple[int, float]]:
     """The peaks that stronger ones do not explain, each with what is left of its strength."""
 
@@ -165,9 +174,7 @@ def _without_ghosts(
         return -detections.strengths[peak] - _SOUNDING_BONUS * is_known
 
     kept: dict[int, float] = {}
-    for peak in sorted(range(len(positions)), key=rank):
-        if any(math.dist(positions[peak], positions[other]) < _MIN_SEPARATION for other in kept):
-            continue
+    for peak in sorted(peaks, key=rank):
         shared = detections.overlaps[peak, list(kept)].max(0).mean() if kept else 0
         strength = float(detections.strengths[peak] * min((1 - shared) / _OWN_PAIRS_SHARE, 1))
         if strength > _MIN_STRENGTH:
