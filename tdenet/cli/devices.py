@@ -1,6 +1,5 @@
 """`tdenet devices`."""
 
-from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -9,7 +8,7 @@ import tdenet
 from tdenet.cli import options
 from tdenet.cli.inputs import Input, reading_options
 from tdenet.cli.printer import Column, Printer, text_column
-from tdenet.errors import TdenetError
+from tdenet.cli.sync import CLOCK_COLUMNS, Aligned, check_aligned, clock_row
 
 
 def devices(
@@ -25,27 +24,19 @@ def devices(
     raw: options.Raw = None,
     start: options.Start = None,
     end: options.End = None,
-    aligned: Annotated[
-        Path | None,
-        typer.Option(metavar="DIR", help="Write the recordings, in step, to a new folder."),
-    ] = None,
+    aligned: Aligned = None,
     device: options.Device = "cpu",
     as_json: options.Json = False,
     as_csv: options.Csv = False,
     plot: options.Plot = None,
 ) -> None:
     """Find the clocks and positions of devices that recorded the same sounds."""
-    from tdenet.io.atomic import check_new_folder
-
     printer = Printer(as_json, as_csv)
     options.check_device(device)
     reading = reading_options(files, raw, start, end)
     options.check_plot(plot, [*files, method])
     given = Input(tuple(files))
-    if aligned:
-        check_new_folder(aligned)
-        if given.is_live:
-            raise TdenetError("--aligned reads each recording twice, so it takes no pipe")
+    check_aligned(aligned, given)
     with printer.reporting_failure(given, is_fatal=True):
         result = tdenet.locate_devices(
             given.sources(),
@@ -56,22 +47,19 @@ def devices(
             device=device,
             **reading,
         )
-    record = result.to_dict() | {"files": files}
+    record = result.to_dict(files)
 
     position_keys = [f"{axis}_m" for axis in "xyz"[:dims]]
     distance_keys = [f"to_{number}_m" for number in range(len(files))]
-    clock_columns = [Column("offset_s", "+.5f"), Column("drift_ppm", "+.1f")]
     layout_columns = [Column(key, ".3f") for key in position_keys + distance_keys]
-    printer.begin_table([text_column("file", files), *clock_columns, *layout_columns])
+    printer.begin_table([text_column("file", files), *CLOCK_COLUMNS, *layout_columns])
     rows = (
         {
-            "file": file,
-            "offset_s": record["offsets_s"][number],
-            "drift_ppm": record["drifts_ppm"][number],
+            **clock_row(record, number),
             **dict(zip(position_keys, record["positions_m"][number], strict=True)),
             **dict(zip(distance_keys, record["distances_m"][number], strict=True)),
         }
-        for number, file in enumerate(files)
+        for number in range(len(files))
     )
     printer.result(record, rows)
     if aligned:

@@ -53,6 +53,7 @@ _RESCALINGS = 3
 _DEVIATION_QUANTILE = 0.7
 # The narrowest loss, a fifth of a sample at 16 kHz. Below it, a fit is only close by chance.
 _MIN_SCALE_M = 0.004
+_JACKKNIFE_GROUPS = 24  # Each costs a refit. Up to so many events are left out one at a time.
 
 
 class Layout(NamedTuple):
@@ -246,7 +247,21 @@ def _refit_at_noise_scale(
         noise = typical * (arrival_count / degrees_of_freedom) ** 0.5
         scale = max(2 * noise, _MIN_SCALE_M)
         fit = problem.minimise(fit, scale, _FINAL_STEPS)
-    return fit, _largest_distance_deviation(fit.devices[0], problem.covariance(fit, scale)[0])
+    deviation = _largest_distance_deviation(fit.devices[0], problem.covariance(fit, scale)[0])
+    return fit, max(deviation, _largest_influence(problem, fit, scale))
+
+
+def _largest_influence(problem: BundleAdjustment, fit: Parameters, scale: float) -> float:
+    """The most that a distance changes when a few events are left out, as in a jackknife.
+
+    A wrong arrival may bend the layout until it fits, and then shows in no residual.
+    """
+    groups = torch.arange(len(problem.known)) % _JACKKNIFE_GROUPS
+    weights = (groups != groups.unique()[:, None]).double()[..., None]
+    copies = Parameters(*(part.expand(len(weights), -1, -1) for part in fit))
+    refitted = problem.minimise(copies, scale, _FINAL_STEPS, weights)
+    changes = distance_matrix(refitted.devices[..., :3]) - distance_matrix(fit.devices[..., :3])
+    return float(changes.abs().max())
 
 
 def _largest_distance_deviation(devices: Tensor, covariance: Tensor) -> float:

@@ -25,7 +25,7 @@ from tdenet.io.atomic import StrPath
 from tdenet.io.progress import track
 from tdenet.pipeline.pairs import PairScorer
 from tdenet.scores import Search
-from tdenet.tasks.devices.delays import FRAME_S
+from tdenet.tasks.devices.frames import FRAME_S
 
 BASELINE = "gated GCC"
 # A hall, like the paper's "very big" room, so that devices 9 m apart are far from its walls.

@@ -1,143 +1,82 @@
-"""Each pair's delays, in the frames that the devices heard together."""
+"""What the estimator measures: the arrivals of each event, and each pair's extreme delays."""
 
 import itertools
-from collections.abc import Sequence
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from tdenet.estimators.base import Estimator
+from tdenet.heads.arrivals import direct_arrivals
 from tdenet.heads.extremes import ExtremesHead
+from tdenet.heads.layout import from_differences
 from tdenet.io.progress import track
 from tdenet.ops.curves import peak
-from tdenet.ops.filters import advance_second
-from tdenet.pipeline.checks import check_unaligned_pair, correct_polarity
 from tdenet.pipeline.pairs import PairScorer
-from tdenet.scores import DelayScores, Search, stands_out
-from tdenet.tasks.devices.audio import ONSET_RATE, RATE, DeviceAudio
-from tdenet.tasks.devices.clocks import Clock, fine_drift
+from tdenet.scores import DelayScores, Search
+from tdenet.tasks.devices.events import Event, find_events
+from tdenet.tasks.devices.frames import DeviceFrames, spread_evenly
+from tdenet.tasks.sync.features import RATE
 
-# A frame lasts this long, or this many of the largest delays. A longer one finds fainter sounds,
-# and more often holds two sources.
-FRAME_S, _DELAYS_PER_FRAME = 0.5, 5
-# At most five minutes are compared, which bounds the time taken. Drift needs runs of neighbours.
-_RUN_FRAMES, _MAX_RUNS = 10, 60
-_MAX_OVERLAPPED_S = 60  # Frames of a shorter recording overlap by half, to have enough of them.
-# The second search. It is the widest that the usual 32 ms spectra allow.
-_REFINED_MAX_DELAY = 0.008
-
-
-class PairDelays(NamedTuple):
-    """Entry `(i, j)` tells how much later device j hears than i by the coarse clocks, or is NaN."""
-
-    times: Tensor
-    """`(frames,)`: the centres, on the reference clock."""
-    delays: Tensor
-    """`(frames, devices, devices)`"""
-    drifts: Tensor
-    drift_errors: Tensor
-    least: Tensor
-    """The extreme delays at time zero."""
-    most: Tensor
-    inverted: Tensor
-    """1 where the two have opposite polarity, and 0 where they have the same."""
-    identical: Tensor
-    """1 where the two are copies of each other."""
+_EVENT_FRAMES = 6  # The estimator hears at most so many of an event. More add little precision.
+# It may move a delay this far. Beyond, it would be taking a reflection for the direct sound.
+_MAX_REFINEMENT_S = 2.5e-4
+# Events of one frame are left out if there are this many longer ones for each device. A frame on
+# its own is more often a mixture than a short sound is.
+_LASTING_EVENTS_A_DEVICE = 2
+_EXTREMES_FRAMES = 160  # The scores of a pair's frames are held at once, which bounds their number.
+_READ_FRAMES = 16
 
 
-def measure_pairs(
-    devices: Sequence[DeviceAudio], clocks: Sequence[Clock], estimator: Estimator, max_delay: float
-) -> PairDelays:
-    """Run `estimator` on every pair. Past five minutes, the busiest stretches stand for all."""
-    length, count = round(max(FRAME_S, _DELAYS_PER_FRAME * max_delay) * RATE), len(devices)
-    times = _choose_times(devices, clocks, length / RATE)
-    centres = torch.stack([clock.to_device(times) for clock in clocks], dim=1) * RATE
-    starts = (centres - length / 2).round()
-    roundings = (starts + length / 2 - centres) / RATE
-    lengths = torch.tensor([device.length for device in devices])
-    is_recording = (starts >= 0) & (starts + length <= lengths)
-    scorer = PairScorer(estimator, Search(RATE, max_delay))
+def measure_arrivals(frames: DeviceFrames, estimator: Estimator) -> tuple[Tensor, Tensor]:
+    """Arrivals `(events, devices)` by the frames' clocks, or NaN; and the events' times."""
+    rows, times, is_lasting = [], [], []
+    for event in find_events(frames):
+        arrivals = direct_arrivals(event.curves, frames.count).double() / RATE
+        if arrivals.isfinite().any():
+            rows.append((event._replace(curves=torch.zeros(0)), arrivals))
+            times.append(sum(event.times) / len(event.times))
+            is_lasting.append(len(event.times) > 1)
+    has_enough = sum(is_lasting) > _LASTING_EVENTS_A_DEVICE * frames.count
+    kept = [row for row in range(len(rows)) if is_lasting[row] or not has_enough]
+    refined = torch.zeros(len(kept), frames.count, dtype=torch.float64)
+    for number, row in enumerate(track(kept, "Timing events")):
+        refined[number] = _refined_arrivals(frames, estimator, *rows[row])
+    return refined, torch.tensor(times, dtype=torch.float64)[kept]
 
-    delays = torch.full((len(times), count, count), torch.nan, dtype=torch.float64)
-    tables = torch.full((6, count, count), torch.nan, dtype=torch.float64)
-    drifts, errors, least, most, inverted, identical = tables
-    for a, b in track([*itertools.combinations(range(count), 2)], "Comparing devices"):
-        rows = (is_recording[:, a] & is_recording[:, b]).nonzero()[:, 0]
-        if not len(rows):
+
+def _refined_arrivals(
+    frames: DeviceFrames, estimator: Estimator, event: Event, arrivals: Tensor
+) -> Tensor:
+    """Line the devices up by `arrivals`, and add the delays that `estimator` then finds."""
+    heard = arrivals.isfinite().nonzero()[:, 0].tolist()
+    times = spread_evenly(torch.tensor(event.times, dtype=torch.float64), _EVENT_FRAMES)
+    audio = torch.stack([frames.read(n, times + arrivals[n]) for n in heard], dim=1)
+    scores = PairScorer(estimator, Search(RATE))(audio)
+    sums = scores.log_probs.unflatten(0, (len(times), -1)).sum(0)
+    near = sums[:, scores.lags.abs() <= _MAX_REFINEMENT_S]
+    places = peak(near).double()
+    # A maximum at the edge is the flank of another peak.
+    is_peak = (places > 0) & (places < near.shape[-1] - 1)
+    delays = (places - near.shape[-1] // 2) * scores.step * is_peak
+
+    table = delays.new_zeros(len(heard), len(heard))
+    table[*torch.triu_indices(len(heard), len(heard), 1)] = delays
+    return arrivals.index_add(0, torch.tensor(heard), from_differences(table - table.T))
+
+
+def measure_extremes(frames: DeviceFrames, estimator: Estimator) -> tuple[Tensor, Tensor]:
+    """The least and the most `(devices, devices)` by which j hears later than i, or NaN."""
+    least, most = torch.full((2, frames.count, frames.count), torch.nan, dtype=torch.float64)
+    scorer = PairScorer(estimator, Search(RATE, frames.max_delay))
+    for a, b in track([*itertools.combinations(range(frames.count), 2)], "Finding extremes"):
+        times = frames.shared_times(a, b)
+        if not len(times):
             continue
-        waves = [devices[d].read(int(starts[row, d]), length) for row in rows for d in (a, b)]
-        frames = torch.stack(waves).view(-1, 2, length)
-        is_inverted, identical[a, b] = check_unaligned_pair(frames, scorer.search)
-        inverted[a, b] = is_inverted
-        frames = correct_polarity(frames, torch.tensor([[False, is_inverted]]))
-
-        scores = scorer(frames)
-        rounding = roundings[rows, b] - roundings[rows, a]
-        found = _refined_delays(estimator, frames, _peak_delays(scores)) + rounding
-        is_sure = stands_out(scores)
-        delays[rows[is_sure], a, b] = found[is_sure]
-        drift, errors[a, b] = fine_drift(times[rows[is_sure]], found[is_sure])
-        drifts[a, b] = drift
-
-        middle = times[rows].mean()
-        extremes = ExtremesHead()(_shifted(scores, drift * (times[rows] - middle) - rounding))
-        least[a, b], most[a, b] = extremes.least - drift * middle, extremes.most - drift * middle
-    return PairDelays(
-        times,
-        _mirrored(delays, -delays),
-        _mirrored(drifts, -drifts),
-        _mirrored(errors, errors),
-        _mirrored(least, -most),
-        _mirrored(most, -least),
-        _mirrored(inverted, inverted),
-        identical,
-    )
-
-
-def _shifted(scores: DelayScores, seconds: Tensor) -> DelayScores:
-    """Scores `(frames, lags)` with `seconds` `(frames,)` taken off each frame's delays."""
-    lags = scores.log_probs.shape[-1]
-    columns = torch.arange(lags) + (seconds / scores.step).round().long()[:, None]
-    return DelayScores(scores.log_probs.gather(-1, columns.clamp(0, lags - 1)), scores.step)
-
-
-def _peak_delays(scores: DelayScores) -> Tensor:
-    return (peak(scores.log_probs).double() - scores.reach) * scores.step
-
-
-def _refined_delays(estimator: Estimator, frames: Tensor, delays: Tensor) -> Tensor:
-    """Estimate again with the channels lined up.
-
-    A wide search needs long spectra, in which a reflection can pass for the direct sound.
-    """
-    shifts = (delays * RATE).round().long()
-    scorer = PairScorer(estimator, Search(RATE, _REFINED_MAX_DELAY))
-    return _peak_delays(scorer(advance_second(frames, shifts[:, None]))) + shifts / RATE
-
-
-def _mirrored(upper: Tensor, lower: Tensor) -> Tensor:
-    """The upper triangle of `upper`, with that of `lower` turned over to below the diagonal."""
-    return torch.where(upper.isnan(), lower.mT, upper)
-
-
-def _choose_times(devices: Sequence[DeviceAudio], clocks: Sequence[Clock], frame: float) -> Tensor:
-    """Runs of adjacent frames, spread over the time in which at least two devices record."""
-    timed = list(zip(devices, clocks, strict=True))
-    begins = sorted(clock.to_reference(0.0) for clock in clocks)
-    ends = sorted(clock.to_reference(device.length / RATE) for device, clock in timed)
-    span = ends[-2] - begins[1]
-    hop = frame if span > _MAX_OVERLAPPED_S else frame / 2
-    count = max(int((span - frame) / hop), 1)
-    first = begins[1] + frame / 2 + 1e-3  # The millisecond keeps rounding from leaving the audio.
-    times = first + hop * torch.arange(count, dtype=torch.float64)
-    if count <= _RUN_FRAMES * _MAX_RUNS:
-        return times
-    runs = times[: count // _RUN_FRAMES * _RUN_FRAMES].view(-1, _RUN_FRAMES)
-    activity = torch.zeros(len(runs))
-    for device, clock in timed:
-        energy_so_far = device.onsets.square().mean(0).cumsum(0)
-        edges = (clock.to_device(runs[:, [0, -1]]) * ONSET_RATE).long()
-        activity += energy_so_far[edges.clamp(0, len(energy_so_far) - 1)].diff()[:, 0].sqrt()
-    strata = torch.arange(len(runs)).tensor_split(_MAX_RUNS)
-    return torch.cat([runs[stratum[activity[stratum].argmax()]] for stratum in strata])
+        if 2 * len(times) <= _EXTREMES_FRAMES:  # Frames that overlap by half give enough votes.
+            times = torch.cat([times, (times[1:] + times[:-1]) / 2])
+        batches = spread_evenly(times, _EXTREMES_FRAMES).split(_READ_FRAMES)
+        parts = [scorer(frames.read_pair(a, b, batch)) for batch in batches]
+        scores = DelayScores(torch.cat([part.log_probs for part in parts]), parts[0].step)
+        least[a, b], most[a, b], _ = ExtremesHead()(scores)
+        least[b, a], most[b, a] = -most[a, b], -least[a, b]
+    return least, most

@@ -1,60 +1,65 @@
-"""From the delays of pairs to events: a source at one place, and when each device heard it."""
+"""Cutting a scene into events: stretches in which one source sounds from one place."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import torch
+from scipy.fft import next_fast_len
 from torch import Tensor
+from torch.nn import functional as F
 
-# How far the delays around a triangle may be from adding up to zero: two samples, or 4 cm. More
-# lets chance peaks in; less loses real ones in noise.
-_CLOSURE_S = 1.2e-4
-# Frames are of one source if this share of their arrivals agree to 7 cm, which lets a head move.
-_SAME_PLACE_S, _SAME_PLACE_SHARE = 2e-4, 0.75
+from tdenet.io.progress import track
+from tdenet.tasks.devices.frames import DeviceFrames
+from tdenet.tasks.sync.features import RATE
+
+# A frame belongs to an event if their cross-correlations, reflections and all, have this cosine in
+# the median pair. Those of different places have under 0.1.
+_SAME_PLACE_COSINE = 0.2
 # A source that returns later is a new event, since the clocks have drifted meanwhile.
 _MAX_PAUSE_S = 8.0
 
 
-def frame_arrivals(delays: Tensor) -> Tensor:
-    """Arrivals `(frames, devices)` that the pairs' `(frames, devices, devices)` agree on, or NaN.
+class Event(NamedTuple):
+    times: list[float]
+    """The centres of its frames."""
+    curves: Tensor
+    """`(pairs, lags)`: the sums of their cross-correlations, a sample apart and centred on zero.
 
-    Delays of one source add up to zero around each triangle of devices, and chance peaks do not.
+    The pairs are (0, 1), (0, 2), ... (1, 2), ..., and zero where a device was not recording.
     """
-    count = delays.shape[-1]
-    arrivals = torch.where(torch.eye(count, dtype=torch.bool), 0.0, delays)  # From each device.
-    best = torch.full_like(delays[:, 0], torch.nan)
-    support = torch.zeros(len(delays), dtype=torch.long)
-    for origin in range(count):
-        own = arrivals[:, origin]
-        gaps = delays - (own[:, None] - own[..., None])
-        closes = gaps.abs() < _CLOSURE_S
-        agreeing = closes.sum(1)
-        is_checked = agreeing > 1  # The pair with the origin closes by itself.
-        is_checked[:, origin] = is_checked.sum(-1) > 2
-        averaged = own + (gaps.nan_to_num() * closes).sum(1) / (agreeing + 1)
-        score = (agreeing * is_checked).sum(-1) * is_checked[:, origin]
-        best[score > support] = averaged.masked_fill(~is_checked, torch.nan)[score > support]
-        support = support.maximum(score)
-    return best
 
 
-def merge_frames(arrivals: Tensor, times: Tensor) -> tuple[Tensor, Tensor]:
-    """Join frames, near in time, whose arrivals differ by a constant. Return arrivals and times."""
-    events: list[list[int]] = []
-    for frame in arrivals.isfinite().any(-1).nonzero()[:, 0].tolist():
-        recent = (e for e in reversed(events) if times[frame] - times[e[-1]] < _MAX_PAUSE_S)
-        alike = (e for e in recent if _is_same_place(arrivals[frame], arrivals[e[-1]]))
-        if event := next(alike, None):
-            arrivals[frame] -= (arrivals[frame] - arrivals[event[-1]]).nanmedian()
-            event.append(frame)
+def find_events(frames: DeviceFrames) -> Iterator[Event]:
+    """Each event, once it has ended."""
+    open_events: list[Event] = []
+    for row, time in enumerate(track(frames.times.tolist(), "Comparing devices")):
+        curves = _cross_correlations(frames, row)
+        if not curves.any():
+            continue
+        cosines = [_median_cosine(curves, event.curves) for event in open_events]
+        if max(cosines, default=0) > _SAME_PLACE_COSINE:
+            event = open_events[cosines.index(max(cosines))]
+            event.times.append(time)
+            event.curves.add_(curves)
         else:
-            events.append([frame])
-    # A frame on its own is more often a reflection or a mixture than a short sound is.
-    lasting = [event for event in events if len(event) > 1]
-    events = lasting if len(lasting) > 2 * arrivals.shape[1] else events
-    merged = [arrivals[event].nanquantile(0.5, dim=0) for event in events]
-    centres = [times[event].mean() for event in events]
-    return (torch.stack(merged), torch.stack(centres)) if events else (arrivals[:0], times[:0])
+            open_events.append(Event([time], curves))
+        yield from (event for event in open_events if time - event.times[-1] > _MAX_PAUSE_S)
+        open_events = [event for event in open_events if time - event.times[-1] <= _MAX_PAUSE_S]
+    yield from open_events
 
 
-def _is_same_place(first: Tensor, second: Tensor) -> bool:
-    gaps = first - second
-    near = (gaps - gaps.nanmedian()).abs() < _SAME_PLACE_S
-    return int(near.sum()) >= max(3, _SAME_PLACE_SHARE * int(gaps.isfinite().sum()))
+def _cross_correlations(frames: DeviceFrames, row: int) -> Tensor:
+    """`(pairs, lags)` of one frame, whitened."""
+    time, reach = frames.times[row : row + 1], round(frames.max_delay * RATE)
+    size = next_fast_len(frames.length + reach, real=True)
+    waves = torch.cat([frames.read(number, time, whitened=True) for number in range(frames.count)])
+    spectra = torch.fft.rfft(waves * frames.is_recording[row, :, None], size)
+    first, second = torch.triu_indices(frames.count, frames.count, 1)
+    curves = torch.fft.irfft(spectra[second] * spectra[first].conj(), size)
+    return torch.cat([curves[:, -reach:], curves[:, : reach + 1]], dim=-1)
+
+
+def _median_cosine(first: Tensor, second: Tensor) -> float:
+    """Over the pairs that both have."""
+    cosines = F.cosine_similarity(first, second, dim=-1)
+    return float(cosines[cosines != 0].median().nan_to_num())

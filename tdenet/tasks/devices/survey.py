@@ -1,8 +1,6 @@
 """The one call from recordings of one scene to the devices' clocks and positions."""
 
-import tempfile
 from collections.abc import Sequence
-from contextlib import ExitStack
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,21 +9,29 @@ import torch
 
 from tdenet.air import ROOM_TEMPERATURE_C, speed_of_sound
 from tdenet.errors import AudioError, TdenetError
+from tdenet.estimators.base import Estimator
 from tdenet.estimators.loading import Method, load_estimator
-from tdenet.heads.layout import Layout, fit_layout, from_differences, layout_from_extremes
-from tdenet.io.progress import track
+from tdenet.heads.layout import Layout, fit_layout, layout_from_extremes
 from tdenet.ops.layout import distance_matrix
-from tdenet.pipeline.recording import Audio, open_recording
-from tdenet.tasks.devices.audio import DeviceAudio
-from tdenet.tasks.devices.clocks import Clock, coarse_clocks
-from tdenet.tasks.devices.delays import PairDelays, measure_pairs
-from tdenet.tasks.devices.events import frame_arrivals, merge_frames
+from tdenet.pipeline.recording import Audio
+from tdenet.tasks.devices.delays import measure_arrivals, measure_extremes
+from tdenet.tasks.devices.frames import DeviceFrames
+from tdenet.tasks.devices.polarity import check_devices
 from tdenet.tasks.direction.results import rounded
 from tdenet.tasks.position import WIDE_METHOD
+from tdenet.tasks.sync.audio import store_recordings
+from tdenet.tasks.sync.clock import Clock, Jump
+from tdenet.tasks.sync.graph import (
+    MAX_RECORDINGS,
+    Placement,
+    file_clocks,
+    place_recordings,
+    unplaced_warnings,
+)
+from tdenet.tasks.sync.results import clock_columns, clock_record
 
-# The time taken grows with the square of the devices, and the frames with the distance in air.
-MAX_DEVICES, MAX_DISTANCE = 32, 100.0
-_COARSE_CLOCK_ERROR_S = 0.02  # One frame of the onsets.
+MAX_DISTANCE = 100.0  # The frames grow with it, and hold more and more sources at once.
+_COARSE_CLOCK_ERROR_S = 0.02  # The offsets may follow a reflection, or lack a small drift.
 _MIN_SPREAD_M = 0.02  # A pair whose delays spread less than a sample has heard one source at most.
 # A layout whose uncertainty passes these shares of its size gets a warning, and is given up.
 _WARNING_SHARE, _USELESS_SHARE = 0.04, 0.25
@@ -51,19 +57,18 @@ class DevicesResult:
     warnings: tuple[str, ...] = ()
     raw: str | None = None
     """How the files were read, if they have no header."""
+    jumps: tuple[tuple[Jump, ...], ...] = ()
+    """Of each recording, as `SyncResult` has them."""
 
     @property
     def distances(self) -> np.ndarray:
         return np.linalg.norm(self.positions - self.positions[:, None], axis=-1)
 
-    def to_dict(self) -> dict[str, Any]:
-        """The result as `tdenet devices --json` prints it."""
-        return {
-            "files": list(self.files),
+    def to_dict(self, names: Sequence[str] = ()) -> dict[str, Any]:
+        """The result as `tdenet devices --json` prints it. `names` stand in for the files."""
+        return clock_record(self, names) | {
             "distances_m": rounded(self.distances, 4),
             "positions_m": rounded(self.positions, 4),
-            "offsets_s": rounded(self.offsets, 6),
-            "drifts_ppm": rounded(1e6 * self.drifts, 2),
             "uncertainty_m": rounded(self.uncertainty, 4),
             "warnings": list(self.warnings),
         }
@@ -99,100 +104,109 @@ def locate_devices(
         end: Stop at this second of each.
         device: Where the estimator computes.
     """
-    if isinstance(recordings, str) or not 2 <= len(recordings) <= MAX_DEVICES:
-        raise TdenetError(f"give 2 to {MAX_DEVICES} recordings, one for each device")
+    if isinstance(recordings, str) or not 2 <= len(recordings) <= MAX_RECORDINGS:
+        raise TdenetError(f"give 2 to {MAX_RECORDINGS} recordings, one for each device")
     if dims not in (2, 3) or not 0 < max_distance <= MAX_DISTANCE:
         raise TdenetError(f"dims is 2 or 3, and the largest distance at most {MAX_DISTANCE:g} m")
     speed, estimator = speed_of_sound(temperature_c, speed), load_estimator(method).to(device)
     estimator.check_face()
-    with ExitStack() as stack:
-        devices = []
-        for audio in track(recordings, "Reading"):
-            scratch = stack.enter_context(tempfile.TemporaryFile())
-            with open_recording(
-                audio, rate, raw=raw, start=start, end=end, exact=True
-            ) as recording:
-                devices.append(DeviceAudio(recording, scratch))
-        names = [audio.path or f"device {number}" for number, audio in enumerate(devices)]
-        silent = [name for name, audio in zip(names, devices, strict=True) if not audio.is_heard]
-        clocks = coarse_clocks(devices)
-        if len(clocks) < 2:
+    reading = {"raw": raw, "start": start, "end": end}
+    with store_recordings(recordings, rate, "device", first_channel=True, **reading) as devices:
+        names = [audio.name for audio in devices]
+        placed = place_recordings(devices, are_sources_apart=True)
+        if not placed:
+            silent = [audio.name for audio in devices if not audio.is_heard]
             why = f", since {silent[0]} is silent" if silent else ""
             raise AudioError(f"{', '.join(names)}: no two of these share any sound{why}")
-        rows = list(clocks)
-        linked = [devices[row] for row in rows]
-        # The coarse offset follows one source, and another may be at the other end of the line.
+        rows = list(placed)
+        linked, coarse = [devices[row] for row in rows], [own.clock for own in placed.values()]
+        # The offsets so far follow one source, and another may be at the other end of the line.
         max_delay = 2 * max_distance / speed + _COARSE_CLOCK_ERROR_S
-        pairs = measure_pairs(linked, [*clocks.values()], estimator, max_delay)
-    linked_names = [names[row] for row in rows]
-    layout, layout_warnings = _fit_devices(pairs, dims, speed, linked_names)
+        frames, linked_names = DeviceFrames(linked, coarse, max_delay), [names[n] for n in rows]
+        frames.is_inverted, channel_warnings = check_devices(frames, linked_names)
+        drift_errors = [own.drift_error for own in placed.values()]
+        layout, layout_warnings = _fit_devices(
+            frames, estimator, drift_errors, dims, speed, linked_names
+        )
 
     positions = np.full((len(devices), dims), np.nan)
     positions[rows], sources = _in_device_frame(layout)
-    offsets, drifts = np.full((2, len(devices)), np.nan)
-    for row, clock in zip(rows, _file_clocks(linked, [*clocks.values()], layout), strict=True):
-        offsets[row], drifts[row] = clock.to_reference(0), clock.drift
+    clocks = file_clocks(_refined_clocks(coarse, layout), linked)
+    offsets, drifts, jumps = clock_columns(dict(zip(rows, clocks, strict=True)), len(devices))
     warnings = [
-        f"{name} {'is silent, and ' if name in silent else ''}shares no sound with the rest"
-        for row, name in enumerate(names)
-        if row not in clocks
+        *unplaced_warnings(rows, devices),
+        *layout_warnings,
+        *_clock_warnings(placed, jumps, names),
+        *channel_warnings,
     ]
-    warnings += [*layout_warnings, *_channel_warnings(pairs, linked_names)]
     return DevicesResult(
-        tuple(names), positions, offsets, drifts, sources, layout.uncertainty, tuple(warnings), raw
+        files=tuple(names),
+        positions=positions,
+        offsets=offsets,
+        drifts=drifts,
+        sources=sources,
+        uncertainty=layout.uncertainty,
+        warnings=tuple(warnings),
+        raw=raw,
+        jumps=jumps,
     )
 
 
-def _file_clocks(devices: list[DeviceAudio], coarse: list[Clock], layout: Layout) -> list[Clock]:
-    """Each file's own time, with that of the first as the reference."""
-    clocks = []
+def _refined_clocks(coarse: list[Clock], layout: Layout) -> list[Clock]:
+    """The layout's clocks say how much later a device hears than the `coarse` ones expect."""
     corrections = zip(layout.offsets.tolist(), layout.drifts.tolist(), strict=True)
-    for audio, clock, (offset, drift) in zip(devices, coarse, corrections, strict=True):
-        refined = Clock(clock.offset + offset, clock.drift + drift)
-        excerpt_to_file = Clock(audio.start, 1 / audio.time_scale - 1)
-        clocks.append(refined.chain(excerpt_to_file))
-    first_to_reference = clocks[0].inverse()
-    return [first_to_reference.chain(clock) for clock in clocks]
-
-
-def _channel_warnings(pairs: PairDelays, names: list[str]) -> list[str]:
-    is_inverted = pairs.inverted.nanmean(-1) > 0.5
-    if len(names) == 2:  # Sound cannot tell which of two is the wrong way round.
-        is_inverted[0] = False
-    warnings = [
-        f"{names[row]} has inverted polarity, which is allowed for"
-        for row in is_inverted.nonzero()[:, 0].tolist()
+    return [
+        clock.through(Clock(-lateness / (1 + drift), drift))
+        for clock, (lateness, drift) in zip(coarse, corrections, strict=True)
     ]
-    copies = (pairs.identical == 1).nonzero().tolist()
-    return warnings + [f"{names[a]} and {names[b]} are identical" for a, b in copies[:1]]
+
+
+def _clock_warnings(
+    placed: dict[int, Placement], jumps: Sequence[Sequence[Jump]], names: list[str]
+) -> list[str]:
+    repeating = [
+        f"{names[row]}: the sound repeats, and several offsets fit; tdenet sync lists them"
+        for row, own in placed.items()
+        if own.link and own.link.rivals
+    ]
+    jumping = [
+        f"{name}: its clock jumps, first by {1000 * own[0].size:+.1f} ms at {own[0].time:.1f} s, "
+        "which is allowed for"
+        for name, own in zip(names, jumps, strict=True)
+        if own
+    ]
+    return repeating + jumping
 
 
 def _fit_devices(
-    pairs: PairDelays, dims: int, speed: float, names: list[str]
+    frames: DeviceFrames,
+    estimator: Estimator,
+    drift_errors: list[float],
+    dims: int,
+    speed: float,
+    names: list[str],
 ) -> tuple[Layout, list[str]]:
-    weights = pairs.drift_errors**-2
-    drifts = from_differences(pairs.drifts, weights / weights.nanmean())
-    arrivals = frame_arrivals(pairs.delays) - drifts * pairs.times[:, None]
-    arrivals, times = merge_frames(arrivals, pairs.times)
-    has_enough_devices = len(drifts) > dims + 1
-    if has_enough_devices and arrivals.isfinite().any(0).all():
-        spread = 2 * pairs.drift_errors.nanmedian(0).values
-        fitted = fit_layout(arrivals, dims, times=times, drift_spread=spread, speed=speed)
-        share = fitted.uncertainty / float(distance_matrix(fitted.positions).max())
-        if share < _USELESS_SHARE:
-            warning = f"the sources pin the layout down only to about {fitted.uncertainty:.2f} m"
-            warnings = [warning] if share > _WARNING_SHARE else []
-            return fitted._replace(drifts=fitted.drifts + drifts), warnings
+    has_enough_devices = frames.count > dims + 1
+    if has_enough_devices:
+        arrivals, times = measure_arrivals(frames, estimator)
+        if arrivals.isfinite().any(0).all():
+            spread = torch.tensor(drift_errors)
+            fitted = fit_layout(arrivals, dims, times=times, drift_spread=spread, speed=speed)
+            share = fitted.uncertainty / float(distance_matrix(fitted.positions).max())
+            if share < _USELESS_SHARE:
+                warning = (
+                    f"the sources pin the layout down only to about {fitted.uncertainty:.2f} m"
+                )
+                return fitted, [warning] if share > _WARNING_SHARE else []
 
-    # A short recording cannot tell a small drift from none.
-    drifts = drifts * (drifts.abs() > 2 * pairs.drift_errors.nanmedian(0).values)
-    layout = layout_from_extremes(pairs.least, pairs.most, dims, speed)._replace(drifts=drifts)
-    cause = "the sources do not" if has_enough_devices else f"{len(drifts)} devices are too few to"
+    least, most = measure_extremes(frames, estimator)
+    layout = layout_from_extremes(least, most, dims, speed)
+    cause = "the sources do not" if has_enough_devices else f"{frames.count} devices are too few to"
     warnings = [
         f"{cause} pin the layout down: each distance is a lower bound, which is exact only if "
         "there was a source at both ends of the pair's line"
     ]
-    is_measured = speed * (pairs.most - pairs.least) > _MIN_SPREAD_M
+    is_measured = speed * (most - least) > _MIN_SPREAD_M
     unmeasured = (~is_measured).triu(1).nonzero().tolist()
     if unmeasured:
         warnings.append(
