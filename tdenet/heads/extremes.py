@@ -22,11 +22,23 @@ _VOTE_NATS, _VOTE_SHARE = 4.0, 0.5
 # Thousands of lags are tested, and one false source spoils an extreme, so the bar is high.
 _MIN_VOTES, _CHANCE_DEVIATIONS = 3, 6.0
 
-# A peak of the frames' mean needs this many deviations, and this share of the highest, likewise.
-_STEADY_DEVIATIONS, _STEADY_SHARE = 7.0, 0.2
-# It needs this much more, since the deviation of a flat curve is zero.
-_STEADY_MARGIN_NATS = 0.5
-_DEVIATIONS_PER_MAD = 1.48  # For Gaussian noise, from its median absolute deviation.
+# A peak of the frames' mean needs this many deviations, however high the others are (equation 16).
+# A talker at the far device has about 7 among ten interferers, by the landmarks.
+_STEADY_DEVIATIONS = 4.0
+_ONE_DEVIATION_BELOW = 0.16  # The quantile, for Gaussian noise.
+_MIN_STEADY_NATS = 0.1  # The deviation of a flat curve is zero.
+
+# The rest tell sources from reflections and side lobes. They were chosen on simulated rooms, for
+# the longest distances that stay below the truth.
+# A source has this share of the highest peak in so many frames, at least once steady sound is gone.
+_LEADING_SHARE, _LEADING_FRAMES = 0.8, 2
+# A peak this near to one that is so many times as high is its side lobe.
+_SIDE_LOBE_S, _SIDE_LOBE_FACTOR = 1e-3, 3.0
+# Two lags come and go together if their heights correlate by so many deviations, or by this much.
+_TOGETHER_DEVIATIONS, _MAX_TOGETHER = 4.5, 0.8
+# The inner of two such lags may be the direct sound if it rises by this share of the outer's rise.
+# Among the outer's own side lobes, it must rise by more than that one does.
+_DIRECT_SHARE, _NEAR_DIRECT_SHARE = 0.3, 1.2
 
 
 class Extremes(NamedTuple):
@@ -42,7 +54,9 @@ class ExtremesHead(nn.Module):
     """Finds the delays of all sources in scores `(..., frames, lags)`, and keeps the outermost.
 
     A source counts if it is among the strongest peaks of several frames, or if it is weak but
-    stands out in their mean. An offset between the clocks cancels in the distance.
+    stands out in their mean. It does not if a peak farther in comes and goes with it: then it may
+    be a reflection at one device against the direct sound at the other, which no distance bounds.
+    An offset between the clocks cancels in the distance.
     """
 
     def __init__(self, speed: float = SPEED_OF_SOUND) -> None:
@@ -51,16 +65,56 @@ class ExtremesHead(nn.Module):
 
     def forward(self, scores: DelayScores) -> Extremes:
         heights = scores.log_probs - scores.log_probs.median(-1, keepdim=True).values
-        separation = math.ceil(_MIN_SEPARATION_S / scores.step)
-        jitter = math.ceil(_JITTER_S / scores.step)
-        mean = heights.mean(-2)
-        mean = mean - mean.median(-1, keepdim=True).values
-        is_source = _is_often_a_peak(heights, separation, jitter) | _is_steady(mean, separation)
-
-        lags = scores.lags.expand_as(mean)
-        least = lags.masked_fill(~is_source, torch.inf).amin(-1).nan_to_num(posinf=torch.nan)
-        most = lags.masked_fill(~is_source, -torch.inf).amax(-1).nan_to_num(neginf=torch.nan)
+        pairs = heights.reshape(-1, *heights.shape[-2:])
+        ends = torch.stack([_extremes(pair, scores.lags, scores.step) for pair in pairs], dim=1)
+        least, most = ends.view(2, *heights.shape[:-2])
         return Extremes(least, most, self.speed * (most - least) / 2)
+
+
+def _extremes(heights: Tensor, lags: Tensor, step: float) -> Tensor:
+    """The least and the most delay `(2,)` of the sources in one pair's `(frames, lags)`."""
+    separation, jitter = math.ceil(_MIN_SEPARATION_S / step), math.ceil(_JITTER_S / step)
+    mean = heights.mean(0)
+    mean = mean - mean.median()
+    is_peak = _is_often_a_peak(heights, separation, jitter) | _is_steady(mean, separation)
+    peaks = is_peak.nonzero()[:, 0]
+    if not len(peaks):
+        return lags.new_full((2,), torch.nan)
+
+    heights, delays = moving_max(heights, jitter), lags[peaks]
+    strengths = heights[:, peaks].clamp(min=0).norm(dim=0)
+    is_near = (delays - delays[:, None]).abs() < _SIDE_LOBE_S
+    is_side_lobe = (is_near & (strengths > _SIDE_LOBE_FACTOR * strengths[:, None])).any(-1)
+    changes = heights - heights.median(0).values
+    is_source = (_often_leads(heights, peaks) | _often_leads(changes, peaks)) & ~is_side_lobe
+
+    gaps = lags - delays[:, None]
+    companions = _companions(heights, peaks, gaps)
+    least = delays[is_source & ~(companions & (gaps > 0)).any(-1)][:1]
+    most = delays[is_source & ~(companions & (gaps < 0)).any(-1)][-1:]
+    if len(least) and len(most) and least <= most:
+        return torch.cat([least, most])
+    return delays[strengths.argmax()].expand(2)  # All peaks may be those of one source.
+
+
+def _often_leads(heights: Tensor, peaks: Tensor) -> Tensor:
+    """`(peaks,)`: whether each is about the highest of `(frames, lags)` in some frames."""
+    leads = heights[:, peaks] > _LEADING_SHARE * heights.amax(-1, keepdim=True)
+    return leads.sum(0) >= min(_LEADING_FRAMES, len(heights))
+
+
+def _companions(heights: Tensor, peaks: Tensor, gaps: Tensor) -> Tensor:
+    """`(peaks, lags)`: the lags that rise and fall with each peak, which lie `gaps` from it."""
+    centred = heights - heights.mean(0)
+    norms = centred.norm(dim=0) + 1e-9
+    correlations = centred[:, peaks].T @ centred / norms / norms[peaks, None]
+    slopes = correlations * norms / norms[peaks, None]
+    threshold = min(_TOGETHER_DEVIATIONS / math.sqrt(len(heights)), _MAX_TOGETHER)
+    min_slopes = torch.where(gaps.abs() > _SIDE_LOBE_S, _DIRECT_SHARE, _NEAR_DIRECT_SHARE)
+    # A broad peak's own flanks reach up to where the slope first falls.
+    falls = (slopes < _DIRECT_SHARE).cumsum(-1)
+    is_flank = (falls == falls.gather(-1, peaks[:, None])) | (gaps.abs() < _MIN_SEPARATION_S)
+    return (correlations > threshold) & (slopes > min_slopes) & ~is_flank
 
 
 def _is_peak(curve: Tensor, radius: int, min_height: Tensor | float, min_share: float) -> Tensor:
@@ -79,7 +133,8 @@ def _is_often_a_peak(heights: Tensor, separation: int, jitter: int) -> Tensor:
 
 
 def _is_steady(mean: Tensor, separation: int) -> Tensor:
-    """`(..., lags)`: where the frames' mean, less its median, has a peak far above its noise."""
-    deviation = _DEVIATIONS_PER_MAD * mean.abs().median(-1, keepdim=True).values
-    threshold = _STEADY_DEVIATIONS * deviation + _STEADY_MARGIN_NATS
-    return _is_peak(mean, separation, threshold, _STEADY_SHARE)
+    """`(lags,)`: where the frames' mean, less its median, has a peak far above its noise."""
+    # Only the lower half is noise alone. Broad peaks, as of landmarks, fill much of the upper.
+    deviation = -float(mean.quantile(_ONE_DEVIATION_BELOW))
+    threshold = max(_STEADY_DEVIATIONS * deviation, _MIN_STEADY_NATS)
+    return _is_peak(mean, separation, threshold, min_share=0.0)
