@@ -18,11 +18,12 @@ _NEAR, _SIDE = round(TOLERANCE_S * RATE), _REACH // 4
 # direct sound, which need not be its highest peak. All these were chosen on simulated rooms. A peak
 # is that beginning if it has this share of the highest,
 _FIRST_PEAK_SHARE = 0.45
-# and one side of it is quiet, against the other side's median and against the peak itself,
+# and the curve before it is quiet, against the tail after the last such peak and against itself,
 _QUIET_MEDIAN_SHARE, _QUIET_PEAK_SHARE = 0.7, 0.4
 # and it has no twin beyond the highest peak, as the side lobes of a pitch do.
 _MIRRORED_SHARE = 0.8
-# The chosen peak is right at even odds if its strongest rival reaches this share of it, and the
+_LOWER_PEAK_PROBABILITY = 0.8  # That such a beginning is right, against the highest peak.
+# The highest peak is right at even odds if its strongest rival reaches this share of it, and the
 # log-odds grow at this rate as that share falls. Fitted on simulated rooms.
 _EVEN_PEAK_SHARE, _PEAK_LOG_ODDS = 0.92, 16.0
 
@@ -31,34 +32,34 @@ def direct_sound(pair: Pair, run: Run) -> tuple[Clock, float]:
     """The run's line moved to the direct sound, and the probability that this is right."""
     start, length = round(run.start * RATE), round((run.end - run.start) * RATE)
     [curve] = pair.correlate(run.line, start, 1, length, _REACH).abs()
-    lag, rivals = _first_peak(curve) or _highest_peak(curve)
-    share = float(rivals.max() / (curve[lag] + 1e-20))
-    probability = float(expit(_PEAK_LOG_ODDS * (_EVEN_PEAK_SHARE - share)))
+    lag, probability = _direct_peak(curve)
     place = lag - 1 + float(peak(curve[lag - 1 : lag + 2]))
     return run.line.shifted((place - _REACH) / RATE), probability
 
 
-def _highest_peak(curve: Tensor) -> tuple[int, Tensor]:
-    """Its place, and the rest of the curve."""
-    lag = 1 + int(curve[1:-1].argmax())
-    return lag, curve[(torch.arange(len(curve)) - lag).abs() > _NEAR]
+def _direct_peak(curve: Tensor) -> tuple[int, float]:
+    highest = 1 + int(curve[1:-1].argmax())
+    first = _first_peak(curve, highest)
+    if first is not None and first != highest:
+        return first, _LOWER_PEAK_PROBABILITY
+    rivals = curve[(torch.arange(len(curve)) - highest).abs() > _NEAR]
+    share = float(rivals.max() / (curve[highest] + 1e-20))
+    return highest, float(expit(_PEAK_LOG_ODDS * (_EVEN_PEAK_SHARE - share)))
 
 
-def _first_peak(curve: Tensor) -> tuple[int, Tensor] | None:
-    """A lower peak at which a one-sided curve begins, from either end, and its quiet side."""
-    highest = int(curve.argmax())
+def _first_peak(curve: Tensor, highest: int) -> int | None:
+    """The peak at which a one-sided curve begins, from either end; None if it has two sides."""
     is_peak = (curve >= moving_max(curve, _NEAR)) & (curve > _FIRST_PEAK_SHARE * curve[highest])
     peaks = is_peak.nonzero()[:, 0].tolist()
-    for lag, outwards in zip(peaks[:1] + peaks[-1:], (-1, 1), strict=False):
-        if not _SIDE <= lag < len(curve) - _SIDE:
-            continue
-        steps = outwards * torch.arange(_NEAR, _SIDE)
-        outside, inside = curve[lag + steps], curve[lag - steps]
-        mirrored = moving_max(curve, 3)[min(max(2 * highest - lag, 0), len(curve) - 1)]
-        if (
-            outside.median() < _QUIET_MEDIAN_SHARE * inside.median()
-            and outside.max() < _QUIET_PEAK_SHARE * curve[lag]
-            and mirrored < _MIRRORED_SHARE * curve[lag]
-        ):
-            return lag, outside
-    return None
+    if not peaks or peaks[0] < _SIDE or peaks[-1] >= len(curve) - _SIDE:
+        return None
+    steps = torch.arange(_NEAR, _SIDE)
+    ends = [(peaks[0], curve[peaks[0] - steps]), (peaks[-1], curve[peaks[-1] + steps])]
+    (lag, quiet), (_, tail) = sorted(ends, key=lambda end: float(end[1].median()))
+    mirrored = moving_max(curve, 3)[min(max(2 * highest - lag, 0), len(curve) - 1)]
+    is_beginning = (
+        quiet.median() < _QUIET_MEDIAN_SHARE * tail.median()
+        and quiet.max() < _QUIET_PEAK_SHARE * curve[lag]
+        and mirrored < _MIRRORED_SHARE * curve[lag]
+    )
+    return lag if is_beginning else None

@@ -18,6 +18,7 @@ from tdenet.tasks.sync.graph import (
 from tdenet.tasks.sync.link import Link
 from tdenet.tasks.sync.results import SyncResult, clock_columns
 
+_SURE_PROBABILITY = 0.7  # Below it, the direct sound is in doubt.
 _NAMED_ALTERNATIVES = 3  # In a warning. The result holds them all.
 
 
@@ -79,6 +80,11 @@ def _link_warnings(name: str, link: Link, alternatives: tuple[float, ...]) -> li
     if alternatives:
         others = ", ".join(f"{offset:+.3f}" for offset in alternatives[:_NAMED_ALTERNATIVES])
         warnings.append(f"{name}: the sound repeats, and several offsets fit: also {others} s")
+    elif link.directness < _SURE_PROBABILITY:
+        warnings.append(
+            f"{name}: several peaks are about as high, so its offset may be that of a reflection, "
+            "some milliseconds off"
+        )
     if link.spread > MIN_JUMP_S:
         warnings.append(
             f"{name}: its offset varies by {1000 * link.spread:.0f} ms with where the sound comes "

@@ -33,6 +33,7 @@ _ONSET_MARGIN = 2.0
 _LOWEST_HZ, _CORNER_HZ = 60, 700
 _LOCAL_MEAN_FRAMES = 8  # To each side: 0.3 s in all, or about a syllable.
 _SOFT_NORM = 1.0  # Frames whose onsets are stronger count alike, so one bang decides no match.
+_EDGE_FRAMES = 4  # A recording starts and stops with a click, which would match that of any other.
 _TINY = 1e-30
 
 
@@ -41,10 +42,16 @@ def extract_features(blocks: Iterable[Tensor]) -> Iterator[tuple[Tensor, Tensor]
     hop, margin = _BLOCK_FRAMES * HOP, _MARGIN_FRAMES * HOP
     framer = Framer(hop + 2 * margin, hop)
     framer.push(torch.zeros(1, margin))
-    for block in blocks:
-        yield from (_features(frame[0]) for frame in framer.push(block))
-    rest = framer.rest()[0]
-    yield _features(F.pad(rest, (0, margin + -len(rest) % HOP)))
+    for number, frame in enumerate(framer.cut(blocks)):
+        is_last = number == framer.count
+        padding = margin + -frame.shape[-1] % HOP if is_last else 0
+        whitened, onsets = _features(F.pad(frame[0], (0, padding)))
+        for series, per_frame in ((whitened, HOP), (onsets, 1)):
+            if number == 0:
+                series[: _EDGE_FRAMES * per_frame] = 0
+            if is_last:
+                series[-_EDGE_FRAMES * per_frame :] = 0
+        yield whitened, onsets
 
 
 def _features(samples: Tensor) -> tuple[Tensor, Tensor]:

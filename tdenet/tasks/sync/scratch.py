@@ -36,4 +36,10 @@ class ScratchSeries:
         """`(length,)` of a series of numbers, at the positions `start + step * n`."""
         first = math.floor(start) - 1  # A cubic needs one row before its place, and two after.
         rows = self.read(first, math.ceil(step * length) + 4)
+        if step == 1:  # All places then share their four weights, which is many times as fast.
+            weights = sample_cubic(torch.eye(4), torch.full((4, 1), start - first))[:, 0].tolist()
+            result = torch.zeros(length)
+            for lag, weight in enumerate(weights):
+                result.add_(rows[lag : lag + length], alpha=weight)
+            return result
         return sample_cubic(rows, start - first + step * torch.arange(length))

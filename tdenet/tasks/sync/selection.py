@@ -20,11 +20,15 @@ def best_paths(segments: list[Segment]) -> Iterator[Segment]:
 
     A path runs forward in both recordings.
     """
-    segments = sorted(segments, key=lambda segment: segment.windows.mean())
+    segments = sorted(segments, key=_centre)
     while segments:
         parts = _best_parts(segments)
         yield Segment.join(list(parts.values()))
         segments = [segment for number, segment in enumerate(segments) if number not in parts]
+
+
+def _centre(segment: Segment) -> float:
+    return float(np.average(segment.times, weights=segment.deviations**2))
 
 
 def _best_parts(segments: list[Segment]) -> dict[int, Segment]:

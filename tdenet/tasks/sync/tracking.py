@@ -30,6 +30,9 @@ _RESUME_SAMPLES = 8
 # A peak this high counts wherever the path goes, as that of a clap does. Those of two different
 # claps reach 17.
 _CERTAIN_DEVIATIONS = 22.0
+# Pulses of a voice match here and there by chance. So a window with under this share of the
+# highest peak at the start counts only if most windows within so many of it match as well.
+_STRAY_SHARE, _COMPANY_WINDOWS = 0.4, 2
 _PEAK_SAMPLES = 3  # The path may lie this far beside the top of its peak.
 
 
@@ -60,14 +63,26 @@ def track_run(pair: Pair, run: Run, polarity: float) -> Segment:
     line, middle = run.line, round((run.start + run.end) / 2 / WINDOW_S)
     first = max(middle - _BLOCK_WINDOWS // 2, 0)
     centre = _track_block(pair, line, polarity, first)
+    if not len(centre.windows):
+        return centre
+    floor = _STRAY_SHARE * float(centre.deviations.max())
+    centre = _without_strays(centre, floor)
     parts = [centre]
     for stride, edge in ((_BLOCK_WINDOWS, -1), (-_BLOCK_WINDOWS, 0)):
         part, start = centre, first
         while len(part.windows):
             start += stride
             line = Clock.at(part.times[edge], part.offsets[edge], line.drift)
-            parts.append(part := _track_block(pair, line, polarity, start))
+            part = _without_strays(_track_block(pair, line, polarity, start), floor)
+            parts.append(part)
     return Segment.join(parts)
+
+
+def _without_strays(segment: Segment, floor: float) -> Segment:
+    """Drop the windows whose peak is under `floor`, unless others near them match too."""
+    is_near = np.abs(segment.windows - segment.windows[:, None]) <= _COMPANY_WINDOWS
+    has_company = is_near.sum(-1) > _COMPANY_WINDOWS + 1
+    return segment.select(has_company | (segment.deviations >= floor))
 
 
 def _track_block(pair: Pair, line: Clock, polarity: float, first: int) -> Segment:

@@ -30,7 +30,8 @@ def verified_segment(pair: Pair, candidate: Candidate) -> Segment | None:
     may_be_claps = (
         candidate.support > _MIN_CLAP_SUPPORT and abs(correlation) > _MIN_CLAP_CORRELATION
     )
-    if not (is_certain or may_be_claps):
+    is_hum = deviations < -MIN_DEVIATIONS  # It matches as well at any other offset.
+    if not (is_certain or (may_be_claps and not is_hum)):
         return None
     segment = track_run(pair, chunk, polarity=1 if correlation > 0 else -1)
     return segment if len(segment.windows) >= (1 if is_certain else _MIN_CLAPS) else None
