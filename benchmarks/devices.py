@@ -9,18 +9,22 @@ import soundfile
 import torch
 import typer
 from scipy.io import loadmat
-from scipy.signal import resample_poly
+from scipy.signal import fftconvolve, resample_poly
 
 from benchmarks.common import print_table, run_command
 from tdenet import locate_devices
 from tdenet.air import SPEED_OF_SOUND
 from tdenet.data import RATE
 from tdenet.data.corpus import Corpus
+from tdenet.evaluation.datasets.clips import read_pair
 from tdenet.evaluation.experiments.acoustics import add_noise, simulate_free_field, simulate_room
 from tdenet.heads.layout import fit_layout, layout_from_extremes
+from tdenet.io.audio import find_audio
 from tdenet.ops import procrustes
 
 _ROOM, _TURN = (10.0, 8.0, 3.0), 3 * RATE
+_NEAR_CM = 10
+_AROUND_THE_HEAD_M = 0.25  # The path of the largest delay between the ears, 0.73 ms.
 app = typer.Typer()
 
 
@@ -65,30 +69,51 @@ def _rms(found: np.ndarray | torch.Tensor, truth: np.ndarray) -> float:
 
 
 @app.command()
-def simulated(speech: Path, scenes: int = 8, seed: int = 0) -> None:
+def simulated(speech: Path, methods: list[str], scenes: int = 20, rt60: float = 0.4) -> None:
     """Five devices, and 20 talkers in turn for 3 s each."""
-    corpus, rows = Corpus.for_testing(speech), []
-    for rt60 in (0, 0.4):
-        errors: dict[str, list[list[float]]] = {"gcc-phat": [], "pairnet": []}
-        for scene in range(scenes):
-            recordings, mics, offsets, drifts = meeting(
-                corpus, np.random.default_rng([seed, scene]), rt60
-            )
-            for method, found in errors.items():
-                result = locate_devices(recordings, RATE, method=method)
-                clocks = (
-                    1e3 * np.abs(result.offsets - offsets).max(),
-                    1e6 * np.abs(result.drifts - drifts).max(),
-                )
-                found.append([100 * _rms(result.positions, mics), *clocks])
-        for method, found in errors.items():
-            (position, offset, drift), worst = np.median(found, axis=0), np.max(found, axis=0)[0]
-            rows.append(
-                [rt60, method, f"{position:.1f}", f"{worst:.1f}", f"{offset:.2f}", f"{drift:.1f}"]
-            )
-    print_table(
-        ["RT60 (s)", "method", "RMS (cm)", "worst scene", "offset (ms)", "drift (ppm)"], rows
-    )
+    corpus = Corpus.for_testing(speech)
+    figures: dict[str, list[list[float]]] = {method: [] for method in methods}
+    for scene in range(scenes):
+        recordings, mics, offsets, drifts = meeting(corpus, np.random.default_rng([0, scene]), rt60)
+        for method, found in figures.items():
+            result = locate_devices(recordings, RATE, method=method)
+            position = 100 * _rms(result.positions, mics)
+            offset = 1e3 * np.abs(result.offsets - offsets).max()
+            drift = 1e6 * np.abs(result.drifts - drifts).max()
+            found.append([position, offset, drift, bool(result.warnings)])
+    rows = []
+    for method, found in figures.items():
+        position, offset, drift, is_warned = np.transpose(found)
+        is_near = position < _NEAR_CM
+        medians = (f"{np.median(x):.{n}f}" for x, n in ((position, 1), (offset, 2), (drift, 1)))
+        counts = f"{is_near.sum()} of {scenes}", np.sum(~is_near & (is_warned == 0))
+        rows.append([method, *medians, f"{position.max():.1f}", *counts])
+    header = ["method", "RMS (cm)", "offset (ms)", "drift (ppm)", "worst scene (cm)"]
+    print_table([*header, f"within {_NEAR_CM} cm", "farther, and unwarned"], rows)
+
+
+@app.command()
+def bounds(speech: Path, rooms: Path, scenes: int = 20) -> None:
+    """The lower bound of two devices over their true distance. ROOMS holds binaural responses."""
+    corpus, responses = Corpus.for_testing(speech), find_audio(rooms)
+
+    def in_a_meeting(rng: np.random.Generator) -> float:
+        recordings, mics, *_ = meeting(corpus, rng, 0.4, devices=2, talkers=10)
+        return locate_devices(recordings, RATE).distances[0, 1] / np.linalg.norm(mics[0] - mics[1])
+
+    def at_two_ears(rng: np.random.Generator) -> float:
+        room = rng.choice(responses).parent
+        places = rng.choice([file for file in responses if file.parent == room], 4)
+        turns = [fftconvolve(corpus.excerpt(2 * _TURN, rng), read_pair(p), axes=1) for p in places]
+        left, right = add_noise(np.concatenate(turns, axis=1), 20, rng)
+        return locate_devices([left, right[RATE:]], RATE).distances[0, 1] / _AROUND_THE_HEAD_M
+
+    rows = []
+    for name, ratio in (("meeting, RT60 0.4 s", in_a_meeting), ("two ears", at_two_ears)):
+        ratios = np.array([ratio(np.random.default_rng([1, scene])) for scene in range(scenes)])
+        too_long = f"{np.sum(ratios > 1.05)} of {scenes}"
+        rows.append([name, f"{np.median(ratios):.2f}", f"{ratios.max():.2f}", too_long])
+    print_table(["scene", "median", "largest", "above 1.05"], rows)
 
 
 @app.command()

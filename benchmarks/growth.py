@@ -1,6 +1,7 @@
 """Each command's time and peak memory at a usual size, and at ten times that."""
 
 import contextlib
+import re
 import tempfile
 from pathlib import Path
 
@@ -25,6 +26,7 @@ _COMMANDS = {
     "direction --hrtf, 1 min": "direction ears.wav --hrtf kemar",
     "locate, 30 s": f"locate array.wav --mics {_ARRAY}",
     "harmonics, 30 s": f"harmonics array.wav --mics {_ARRAY} --elevation-deg 0",
+    "sync --aligned, 5 of 1 min": "sync 0.wav 1.wav 2.wav 3.wav 4.wav --aligned synced",
     "devices --aligned, 5 of 1 min": "devices 0.wav 1.wav 2.wav 3.wav 4.wav --aligned aligned",
     "library add, 10 tracks": "library add a.db voices",
     "library list, 10 tracks": "library list a.db",
@@ -62,13 +64,14 @@ def _write_inputs(scale: int) -> None:
     Path("scene.yaml").write_text(f"sources: [{moving}, {{file: array.wav, channel: 1}}]")
 
 
-def main() -> None:
-    """The times include the start of Python and PyTorch."""
+def main(only: str = "") -> None:
+    """The times include the start of Python and PyTorch. --only takes a regular expression."""
+    commands = {name: words for name, words in _COMMANDS.items() if re.search(only, name)}
     measured: dict[str, list[tuple[float, float]]] = {}
     for scale in (1, 10):
         with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
             _write_inputs(scale)
-            for name, command in _COMMANDS.items():
+            for name, command in commands.items():
                 measured.setdefault(name, []).append(
                     run_command(*command.format(twenty=20 * scale).split())[1:]
                 )

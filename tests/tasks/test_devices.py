@@ -8,6 +8,7 @@ from scipy.spatial.distance import cdist
 
 from tdenet import TdenetError, estimate_delay, locate_devices, read_audio
 from tdenet.data.synthetic import voice
+from tdenet.evaluation.experiments.acoustics import simulate_room
 from tdenet.heads import fit_layout
 from tdenet.ops import procrustes
 from tests.signals import encode, heard_at, write
@@ -78,6 +79,19 @@ def test_recordings_that_start_minutes_apart_and_drift():
     )
     assert result.distances[0, 1] == pytest.approx(3, abs=0.03)
     assert "too few" in result.warnings[0]
+
+
+def test_reflections_do_not_lengthen_a_lower_bound():
+    rng, ears = np.random.default_rng(0), np.array([[3, 2, 1.2], [3.2, 2, 1.2]])
+    turns = [
+        simulate_room(voice(80_000, rng)[None], np.array([place]), ears, (6, 5, 3), 0.25)
+        for place in ([1, 2.2, 1.5], [5.3, 1.5, 1.6])
+    ]
+    heard = np.concatenate(turns, axis=1)
+    result = locate_devices([heard[0], heard[1, 16_000:]], 16_000)
+    assert "lower bound" in result.warnings[0]
+    assert result.distances[0, 1] <= 1.05 * 0.2
+    assert result.offsets[1] == pytest.approx(1, abs=1e-3)
 
 
 def test_it_says_when_the_sources_cannot_pin_the_layout_down():

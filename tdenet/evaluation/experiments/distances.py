@@ -32,7 +32,7 @@ BASELINE = "gated GCC"
 _ROOM = (24.0, 20.0, 8.0)
 _HEIGHT_M = 1.5  # Of the devices and the talkers.
 _LENGTH = 10 * RATE  # Long enough for both talkers to be heard in many frames.
-_MAX_DELAY = 12 / SPEED_OF_SOUND  # A third beyond the longest distance.
+MAX_DELAY = 12 / SPEED_OF_SOUND  # A third beyond the longest distance.
 # Interferers stand up to this far beyond the devices, to their side, and above or below them.
 _INTERFERER_REACH_M = (3, 4, 1)
 # One that is nearer to a device would drown both talkers there. So more places are drawn than are
@@ -135,6 +135,6 @@ def _distances(pair: Tensor, estimators: Sequence[Estimator]) -> Iterator[float]
     length = round(FRAME_S * RATE)
     frames = pair.unfold(-1, length, length // 2).transpose(0, 1)
     for estimator in estimators:
-        scores = PairScorer(estimator, Search(RATE, _MAX_DELAY))(frames)
+        scores = PairScorer(estimator, Search(RATE, MAX_DELAY))(frames)
         yield float(ExtremesHead()(scores).distance)
-    yield gated_gcc_distance(pair, _MAX_DELAY)
+    yield gated_gcc_distance(pair, MAX_DELAY)

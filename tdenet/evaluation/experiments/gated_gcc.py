@@ -16,13 +16,16 @@ _QUANTILE = 0.995  # Nearer to 1 keeps a source that is seldom heard, and outlie
 _NOISE_QUANTILE = 0.1
 
 
-def gated_gcc_distance(pair: Tensor, max_delay: float) -> float:
-    """The distance in metres from `(2, time)` at 16 kHz; NaN if no frame passes the gates."""
-    frames = pair.unfold(-1, _SIZE, _HOP) * torch.hann_window(_SIZE)
-    spectra = torch.fft.rfft(frames, 2 * _SIZE)
+def gated_gcc_distance(pair: Tensor, max_delay: float, size: int = _SIZE, hop: int = _HOP) -> float:
+    """The distance in metres from `(2, time)` at 16 kHz; NaN if no frame passes the gates.
+
+    Its frames have `size` samples, and start every `hop`.
+    """
+    frames = pair.unfold(-1, size, hop) * torch.hann_window(size)
+    spectra = torch.fft.rfft(frames, 2 * size)
     power = spectra.abs().square().mean((0, 2))
     is_active = power > power.quantile(_NOISE_QUANTILE) * 10 ** (_ACTIVE_DB / 10)
-    reach = min(round(max_delay * RATE), _SIZE - 1)
+    reach = min(round(max_delay * RATE), size - 1)
     curves = torch.fft.irfft((spectra[1] * spectra[0].conj()).sgn()).roll(reach, -1)
     delays = curves[is_active, : 2 * reach + 1].argmax(-1).float()  # Equations 7 and 8.
     if len(delays) <= _GATE_FRAMES:
