@@ -1,7 +1,5 @@
 """A picture of each recording's offset over time."""
 
-from pathlib import Path
-
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -21,26 +19,24 @@ def plot_sync(result: SyncResult, path: StrPath) -> None:
     clocks = clocks_of(result)
     reference = next(iter(clocks), None)
     rows = [row for row in range(len(result.files)) if row != reference or result.jumps[row]]
-    figure = Figure(figsize=(9, 0.9 + 2.2 * len(rows)), layout="constrained")
-    for row, panel in zip(rows, figure.subplots(len(rows), squeeze=False)[:, 0], strict=True):
-        title = plain(Path(result.files[row]).name)
+    heights = [2.4 if row in clocks else 0.3 for row in rows]
+    figure = Figure(figsize=(9, 0.9 + sum(heights)), layout="constrained")
+    panels = figure.subplots(len(rows), squeeze=False, height_ratios=heights)[:, 0]
+    for row, panel in zip(rows, panels, strict=True):
+        title = plain(result.files[row])
         if row in clocks:
             _draw_clock(panel, clocks[row], result.measurements[row])
             title += (
-                f": starts at {clocks[row].offset:+.4f} s, drifts by "
+                f"\nstarts at {clocks[row].offset:+.4f} s, drifts by "
                 f"{1e6 * clocks[row].drift:+.1f} ppm, confidence {result.confidences[row]:.2f}"
             )
         else:
             panel.set_axis_off()
             title += ": shares no sound with the rest"
         panel.set_title(title, loc="left", fontsize=10)
-    if entries := {label: line for axes in figure.axes for line, label in _legend_entries(axes)}:
-        figure.legend(entries.values(), entries, loc="outside upper right", ncols=2, frameon=False)
+    if lines := next((panel.lines for panel in panels if panel.lines), None):
+        figure.legend(handles=list(lines), loc="outside upper right", ncols=2, frameon=False)
     save_figure(figure, path)
-
-
-def _legend_entries(axes: Axes) -> zip:
-    return zip(*axes.get_legend_handles_labels(), strict=True)
 
 
 def _draw_clock(axes: Axes, clock: Clock, measurements: np.ndarray) -> None:

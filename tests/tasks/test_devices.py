@@ -94,6 +94,15 @@ def test_reflections_do_not_lengthen_a_lower_bound():
     assert result.offsets[1] == pytest.approx(1, abs=1e-3)
 
 
+def test_no_lower_bound_is_stretched_to_fit_the_others():
+    places = [[-3, 0, 0], [6, 0, 0]]
+    result = locate_devices(list(in_turn(MICS, places)), 16_000)
+    first, second = cdist(places, MICS)
+    delays = (first - first[:, None]) - (second - second[:, None])
+    assert result.distances == pytest.approx(np.abs(delays) / 2, abs=0.03)
+    assert (result.distances <= 1.05 * cdist(MICS, MICS)).all()
+
+
 def test_it_says_when_the_sources_cannot_pin_the_layout_down():
     result = locate_devices(list(in_turn(MICS, [[1, -3, 0], [6, 4, 0]] * 3)), 16_000)
     assert (result.uncertainty, "do not pin the layout down" in result.warnings[0]) == (

@@ -59,10 +59,16 @@ class DevicesResult:
     """How the files were read, if they have no header."""
     jumps: tuple[tuple[Jump, ...], ...] = ()
     """Of each recording, as `SyncResult` has them."""
+    lower_bounds: np.ndarray | None = None
+    """`(devices, devices)` if the layout is not pinned down, with NaN for a pair that has none."""
 
     @property
     def distances(self) -> np.ndarray:
-        return np.linalg.norm(self.positions - self.positions[:, None], axis=-1)
+        """Lower bounds stand as measured, since a layout that fits them all may stretch some."""
+        distances = np.linalg.norm(self.positions - self.positions[:, None], axis=-1)
+        if self.lower_bounds is None:
+            return distances
+        return np.where(np.isnan(self.lower_bounds), distances, self.lower_bounds)
 
     def to_dict(self, names: Sequence[str] = ()) -> dict[str, Any]:
         """The result as `tdenet devices --json` prints it. `names` stand in for the files."""
@@ -125,12 +131,16 @@ def locate_devices(
         frames, linked_names = DeviceFrames(linked, coarse, max_delay), [names[n] for n in rows]
         frames.is_inverted, channel_warnings = check_devices(frames, linked_names)
         drift_errors = [own.drift_error for own in placed.values()]
-        layout, layout_warnings = _fit_devices(
+        layout, bounds, layout_warnings = _fit_devices(
             frames, estimator, drift_errors, dims, speed, linked_names
         )
 
     positions = np.full((len(devices), dims), np.nan)
     positions[rows], sources = _in_device_frame(layout)
+    lower_bounds = None
+    if bounds is not None:
+        lower_bounds = np.full((len(devices), len(devices)), np.nan)
+        lower_bounds[np.ix_(rows, rows)] = bounds.numpy()
     clocks = file_clocks(_refined_clocks(coarse, layout), linked)
     offsets, drifts, jumps = clock_columns(dict(zip(rows, clocks, strict=True)), len(devices))
     warnings = [
@@ -149,6 +159,7 @@ def locate_devices(
         warnings=tuple(warnings),
         raw=raw,
         jumps=jumps,
+        lower_bounds=lower_bounds,
     )
 
 
@@ -185,7 +196,8 @@ def _fit_devices(
     dims: int,
     speed: float,
     names: list[str],
-) -> tuple[Layout, list[str]]:
+) -> tuple[Layout, torch.Tensor | None, list[str]]:
+    """The layout, the pairs' lower bounds if it rests on those alone, and the warnings."""
     has_enough_devices = frames.count > dims + 1
     if has_enough_devices:
         arrivals, times = measure_arrivals(frames, estimator)
@@ -197,7 +209,7 @@ def _fit_devices(
                 warning = (
                     f"the sources pin the layout down only to about {fitted.uncertainty:.2f} m"
                 )
-                return fitted, [warning] if share > _WARNING_SHARE else []
+                return fitted, None, [warning] if share > _WARNING_SHARE else []
 
     least, most = measure_extremes(frames, estimator)
     layout = layout_from_extremes(least, most, dims, speed)
@@ -214,7 +226,7 @@ def _fit_devices(
             f"{' and '.join(names[n] for n in unmeasured[0])}, and theirs are guesses: they share "
             "under two sources, or lie farther apart than --max-distance-m"
         )
-    return layout, warnings
+    return layout, speed * (most - least) / 2, warnings
 
 
 def _in_device_frame(layout: Layout) -> tuple[np.ndarray, np.ndarray]:
