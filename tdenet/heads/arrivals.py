@@ -34,10 +34,10 @@ def direct_arrivals(curves: Tensor, count: int) -> Tensor:
         for device in range(count):
             arrivals[device] = _strongest_arrival(_aligned_pairs(table, arrivals, device))
     heard = arrivals.isfinite().nonzero()[:, 0].tolist()
-    if len(heard) < _MIN_DEVICES:
-        return torch.full_like(arrivals, torch.nan)
     leads = [_direct_lead(_aligned_pairs(table, arrivals, n), int(arrivals[n])) for n in heard]
     arrivals[heard] -= torch.tensor(leads)
+    if arrivals.isfinite().sum() < _MIN_DEVICES:
+        return torch.full_like(arrivals, torch.nan)
     return arrivals - arrivals.nanmedian()
 
 

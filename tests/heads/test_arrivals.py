@@ -27,3 +27,10 @@ def test_a_device_that_heard_nothing_has_no_arrival():
     responses = np.zeros((5, 600))
     responses[range(4), ARRIVALS[:4]] = 1
     assert direct_arrivals(pair_curves(responses), 5).isnan().tolist() == [0, 0, 0, 0, 1]
+
+
+def test_an_event_is_dropped_if_too_few_of_its_arrivals_are_sure():
+    responses = np.zeros((5, 600))
+    responses[range(5), ARRIVALS] = 1
+    responses[range(4), ARRIVALS[:4] - np.array([20, 35, 50, 90])] = 0.57
+    assert direct_arrivals(pair_curves(responses), 5).isnan().all()

@@ -23,15 +23,18 @@ _MIN_RUN_WINDOWS = 3  # Fewer at one offset are more often a reflection, or chan
 _SIDE_S = 6.0  # Compared on each side of a step. More hears the room better, and takes longer.
 _RESPONSE_REACH = 1024  # 64 ms to each side holds the early reflections.
 # Two halves of one side agree by this much more than their direct sound explains, if there are
-# reflections to compare at all. Across a jump, this share of that excess remains: in simulated
-# rooms 0.9 or more, against 0.15 in the median for another talker.
-_MIN_EXCESS, _KEPT_EXCESS = 0.08, 0.8
-# The sides of a jump agree this well: in a room, and in open air. Two talkers in a room reach 0.5.
-_MIN_AGREEMENT, _MIN_OPEN_AIR_AGREEMENT = 0.55, 0.75
+# reflections to compare at all.
+_MIN_EXCESS = 0.08
+# Across a jump, this share of that excess remains: in simulated rooms mostly 0.9 or more, against
+# 0.15 for another talker. Music in a dry room keeps only the lower share, since its notes change.
+_KEPT_EXCESS, _PARTLY_KEPT_EXCESS = 0.8, 0.4
+# The sides of a jump agree this well: in a room, and with few reflections or none. Two talkers in
+# a room reach 0.5.
+_MIN_AGREEMENT, _MIN_DRY_AGREEMENT = 0.55, 0.72
 # There was no step if the two sides agree at least this share as well without one.
 _UNCHANGED_SHARE = 0.7
-# With no reflections, a source at another place still changes the ratio of the levels.
-_MAX_LEVEL_CHANGE_DB = 1.5
+# A source at another place also changes the ratio of the levels. In a room, so does another note.
+_MAX_OPEN_AIR_CHANGE_DB, _MAX_ROOM_CHANGE_DB = 1.5, 3.0
 _TIMING_MARGIN_S, _MAX_TIMING_S = 1.5, 20.0  # Searched beyond the runs' ends, and in all.
 
 
@@ -47,8 +50,8 @@ def find_jumps(
 ) -> tuple[Jump, ...]:
     """The jumps along `path`.
 
-    A small step in open air may have either cause. It is a jump unless `are_sources_apart` is
-    known, or the other steps show it.
+    A small step with few reflections may have either cause. It is a jump unless
+    `are_sources_apart` is known, or the other steps show it.
     """
     runs = split_runs(path, drift)
     steps = [(a, b, *_judge_step(pair, a, b)) for a, b in itertools.pairwise(runs)]
@@ -105,11 +108,9 @@ def _judge_step(pair: Pair, before: Run, after: Run) -> tuple[float, _Cause]:
 
     within = (_excess_agreement(*earlier) + _excess_agreement(*later)) / 2
     across = _excess_agreement(earlier.sum(0), later.sum(0))
-    has_reflections = within > _MIN_EXCESS
     with_step = _agreement(earlier.sum(0), later.sum(0))
-    is_same_place = (
-        has_reflections and across > _KEPT_EXCESS * within and with_step > _MIN_AGREEMENT
-    )
+    kept_excess = across / max(within, _MIN_EXCESS)
+    is_same_place = kept_excess > _KEPT_EXCESS and with_step > _MIN_AGREEMENT
     if abs(step) > REACH_S:
         return size if is_same_place else step, _Cause.JUMP
     unchanged = _half_spectra(pair, sides[1]._replace(line=before.line))
@@ -117,10 +118,16 @@ def _judge_step(pair: Pair, before: Run, after: Run) -> tuple[float, _Cause]:
         return size, _Cause.NEITHER
     if abs(size) < MIN_JUMP_S:
         return size, _Cause.SOURCE
-    if has_reflections or with_step < _MIN_OPEN_AIR_AGREEMENT:
-        return size, _Cause.JUMP if is_same_place else _Cause.SOURCE
+    if is_same_place:
+        return size, _Cause.JUMP
+    if with_step < _MIN_DRY_AGREEMENT:
+        return size, _Cause.SOURCE
+    has_reflections = within > _MIN_EXCESS
+    if has_reflections and kept_excess < _PARTLY_KEPT_EXCESS:
+        return size, _Cause.SOURCE
+    max_change_db = _MAX_ROOM_CHANGE_DB if has_reflections else _MAX_OPEN_AIR_CHANGE_DB
     change_db = _level_ratio_db(pair, sides[0]) - _level_ratio_db(pair, sides[1])
-    return size, _Cause.SOURCE if abs(change_db) > _MAX_LEVEL_CHANGE_DB else _Cause.EITHER
+    return size, _Cause.SOURCE if abs(change_db) > max_change_db else _Cause.EITHER
 
 
 def _half_spectra(pair: Pair, run: Run) -> Tensor:

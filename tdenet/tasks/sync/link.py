@@ -28,6 +28,7 @@ _ODDS_POWER = 12
 _MIN_RIVAL_PROBABILITY = 0.05  # A rival with less is not worth a mention.
 # A leap is an edit only if the offset from before it has under this share of the information after.
 _HOLDING_SHARE = 0.6
+_MIN_REPEAT_S = 0.4  # Across a shorter leap, held notes keep that information in any case.
 
 
 class Link(NamedTuple):
@@ -125,7 +126,9 @@ def _without_false_leaps(pair: Pair, path: Segment, drift: float) -> Segment:
     for number in sorted(kept, key=lambda number: len(places[number]))[:-1]:
         place, run = kept.index(number), runs[number]
         neighbours = kept[max(place - 1, 0) : place] + kept[place + 1 : place + 2]
-        held = max(shared_information(pair, run._replace(line=runs[n].line)) for n in neighbours)
+        lines = [runs[n].line for n in neighbours]
+        far = [line for line in lines if abs(line.offset - run.line.offset) > _MIN_REPEAT_S]
+        held = max((shared_information(pair, run._replace(line=x)) for x in far), default=-np.inf)
         if held > _HOLDING_SHARE * shared_information(pair, run):
             kept.remove(number)
     return Segment.join([parts[number] for number in kept])

@@ -71,16 +71,20 @@ class _SegmentFinder:
     def explains(self, time: float) -> bool:
         """Whether a segment holds the chunk that starts at `time`."""
         needed = _EXPLAINED_SHARE * min(CHUNK_S, self._pair.own.duration) / WINDOW_S
-        return any(len(_offsets_in_chunk(segment, time)) > needed for segment in self.segments)
+        return any(len(_in_chunk(segment, time).windows) > needed for segment in self.segments)
 
     def _has_tracked(self, candidate: Candidate) -> bool:
+        """Whether a segment passes by it, in several windows or in one as clear as a clap."""
         for segment in self.segments:
-            offsets = _offsets_in_chunk(segment, candidate.time, margin=CHUNK_S)
-            if (np.abs(offsets - candidate.offset) < REACH_S).any():
+            part = _in_chunk(segment, candidate.time, margin=CHUNK_S)
+            deviations = part.deviations[np.abs(part.offsets - candidate.offset) < REACH_S]
+            if len(deviations) >= _MIN_PROGRESS_WINDOWS:
+                return True
+            if len(deviations) and deviations.max() >= np.median(segment.deviations):
                 return True
         return False
 
 
-def _offsets_in_chunk(segment: Segment, time: float, margin: float = 0.0) -> np.ndarray:
+def _in_chunk(segment: Segment, time: float, margin: float = 0.0) -> Segment:
     ends = np.rint(np.array([time - margin, time + CHUNK_S + margin]) / WINDOW_S).astype(int)
-    return segment.offsets[slice(*segment.windows.searchsorted(ends))]
+    return segment.select(slice(*segment.windows.searchsorted(ends)))

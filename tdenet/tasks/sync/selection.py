@@ -18,13 +18,20 @@ _RESUME_WINDOWS, _LEAP_WINDOWS = 0.5, 3.0
 def best_paths(segments: list[Segment]) -> Iterator[Segment]:
     """The path that explains the most windows, then the best of the segments left, and so on.
 
-    A path runs forward in both recordings.
+    A path runs forward in both recordings. A segment that only retraces one is passed over.
     """
     segments = sorted(segments, key=_centre)
     while segments:
         parts = _best_parts(segments)
-        yield Segment.join(list(parts.values()))
-        segments = [segment for number, segment in enumerate(segments) if number not in parts]
+        path = Segment.join(list(parts.values()))
+        yield path
+        left = (segment for number, segment in enumerate(segments) if number not in parts)
+        segments = [segment for segment in left if not _retraces(segment, path)]
+
+
+def _retraces(segment: Segment, path: Segment) -> bool:
+    gaps = segment.offsets - np.interp(segment.times, path.times, path.offsets)
+    return bool(np.median(np.abs(gaps)) < REACH_S)
 
 
 def _centre(segment: Segment) -> float:
