@@ -58,7 +58,8 @@ class Scene:
         line = np.outer([-1, 1], [1, 0, 0])
         mics = centre + line * self.distance / 2
         talkers = mics + line + self.deviation * rng.choice([-1, 1], (2, 3))
-        wanted = self._at_microphones([_sound(speech, rng) for _ in talkers], talkers, mics)
+        voices = [_sound(speech, rng) for _ in talkers]
+        wanted = self._at_microphones(voices, talkers, mics)
         if not self.interferers:
             return wanted, 0 * wanted
         reach = np.add(_INTERFERER_REACH_M, [self.distance / 2, 0, 0])
@@ -66,7 +67,8 @@ class Scene:
         to_nearest_device = np.linalg.norm(places[:, None] - mics, axis=-1).min(1)
         places = places[to_nearest_device > _MIN_INTERFERER_DISTANCE_M][: self.interferers]
         if self.sir_db is None:
-            sounds = [_sound(speech if n % 2 else noise, rng) for n in range(len(places))]
+            corpora = [speech if n % 2 else noise for n in range(len(places))]
+            sounds = [_unlike(voices, _sound(corpus, rng)) for corpus in corpora]
             return wanted, self._at_microphones(sounds, places, mics)
         hiss = self._at_microphones([rng.standard_normal(_LENGTH, np.float32)], places, mics)
         return wanted, hiss * (wanted.std() / hiss.std() * 10 ** (-self.sir_db / 20))
@@ -83,6 +85,11 @@ def _sound(corpus: Corpus, rng: np.random.Generator) -> np.ndarray:
     sound = corpus.excerpt(_LENGTH, rng)[0]
     sound = np.resize(sound[np.flatnonzero(sound)[0] :], _LENGTH)  # A short file repeats.
     return sound / sound.std()
+
+
+def _unlike(voices: list[np.ndarray], sound: np.ndarray) -> np.ndarray:
+    """A small corpus may give a talker's very samples again, which would be their reflection."""
+    return sound[::-1] if any(np.array_equal(sound, voice) for voice in voices) else sound
 
 
 # The paper's five scenarios, in its order.

@@ -13,7 +13,7 @@ from tdenet.io.progress import track
 from tdenet.ops.curves import peak
 from tdenet.pipeline.pairs import PairScorer
 from tdenet.scores import DelayScores, Search
-from tdenet.tasks.devices.events import Event, find_events
+from tdenet.tasks.devices.events import find_events
 from tdenet.tasks.devices.frames import DeviceFrames, spread_evenly
 from tdenet.tasks.sync.features import RATE
 
@@ -29,27 +29,26 @@ _READ_FRAMES = 16
 
 def measure_arrivals(frames: DeviceFrames, estimator: Estimator) -> tuple[Tensor, Tensor]:
     """Arrivals `(events, devices)` by the frames' clocks, or NaN; and the events' times."""
-    rows, times, is_lasting = [], [], []
-    for event in find_events(frames):
-        arrivals = direct_arrivals(event.curves, frames.count).double() / RATE
+    events = []
+    for frame_times, curves in find_events(frames):
+        arrivals = direct_arrivals(curves, frames.count).double() / RATE
         if arrivals.isfinite().any():
-            rows.append((event._replace(curves=torch.zeros(0)), arrivals))
-            times.append(sum(event.times) / len(event.times))
-            is_lasting.append(len(event.times) > 1)
-    has_enough = sum(is_lasting) > _LASTING_EVENTS_A_DEVICE * frames.count
-    kept = [row for row in range(len(rows)) if is_lasting[row] or not has_enough]
-    refined = torch.zeros(len(kept), frames.count, dtype=torch.float64)
-    for number, row in enumerate(track(kept, "Timing events")):
-        refined[number] = _refined_arrivals(frames, estimator, *rows[row])
-    return refined, torch.tensor(times, dtype=torch.float64)[kept]
+            events.append((torch.tensor(frame_times, dtype=torch.float64), arrivals))
+    lasting = [(times, arrivals) for times, arrivals in events if len(times) > 1]
+    if len(lasting) > _LASTING_EVENTS_A_DEVICE * frames.count:
+        events = lasting
+    refined = torch.zeros(len(events), frames.count, dtype=torch.float64)
+    for row, (times, arrivals) in enumerate(track(events, "Timing events")):
+        refined[row] = _refined_arrivals(frames, estimator, times, arrivals)
+    return refined, refined.new_tensor([float(times.mean()) for times, _ in events])
 
 
 def _refined_arrivals(
-    frames: DeviceFrames, estimator: Estimator, event: Event, arrivals: Tensor
+    frames: DeviceFrames, estimator: Estimator, times: Tensor, arrivals: Tensor
 ) -> Tensor:
-    """Line the devices up by `arrivals`, and add the delays that `estimator` then finds."""
+    """Line the frames at `times` up by `arrivals`, and add the delays that `estimator` finds."""
     heard = arrivals.isfinite().nonzero()[:, 0].tolist()
-    times = spread_evenly(torch.tensor(event.times, dtype=torch.float64), _EVENT_FRAMES)
+    times = spread_evenly(times, _EVENT_FRAMES)
     audio = torch.stack([frames.read(n, times + arrivals[n]) for n in heard], dim=1)
     scores = PairScorer(estimator, Search(RATE))(audio)
     sums = scores.log_probs.unflatten(0, (len(times), -1)).sum(0)
