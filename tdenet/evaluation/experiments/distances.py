@@ -25,14 +25,14 @@ from tdenet.io.atomic import StrPath
 from tdenet.io.progress import track
 from tdenet.pipeline.pairs import PairScorer
 from tdenet.scores import Search
-from tdenet.tasks.devices.delays import FRAME_S
+from tdenet.tasks.devices.frames import FRAME_S
 
 BASELINE = "gated GCC"
 # A hall, like the paper's "very big" room, so that devices 9 m apart are far from its walls.
 _ROOM = (24.0, 20.0, 8.0)
 _HEIGHT_M = 1.5  # Of the devices and the talkers.
 _LENGTH = 10 * RATE  # Long enough for both talkers to be heard in many frames.
-_MAX_DELAY = 12 / SPEED_OF_SOUND  # A third beyond the longest distance.
+MAX_DELAY = 12 / SPEED_OF_SOUND  # A third beyond the longest distance.
 # Interferers stand up to this far beyond the devices, to their side, and above or below them.
 _INTERFERER_REACH_M = (3, 4, 1)
 # One that is nearer to a device would drown both talkers there. So more places are drawn than are
@@ -58,7 +58,8 @@ class Scene:
         line = np.outer([-1, 1], [1, 0, 0])
         mics = centre + line * self.distance / 2
         talkers = mics + line + self.deviation * rng.choice([-1, 1], (2, 3))
-        wanted = self._at_microphones([_sound(speech, rng) for _ in talkers], talkers, mics)
+        voices = [_sound(speech, rng) for _ in talkers]
+        wanted = self._at_microphones(voices, talkers, mics)
         if not self.interferers:
             return wanted, 0 * wanted
         reach = np.add(_INTERFERER_REACH_M, [self.distance / 2, 0, 0])
@@ -66,7 +67,8 @@ class Scene:
         to_nearest_device = np.linalg.norm(places[:, None] - mics, axis=-1).min(1)
         places = places[to_nearest_device > _MIN_INTERFERER_DISTANCE_M][: self.interferers]
         if self.sir_db is None:
-            sounds = [_sound(speech if n % 2 else noise, rng) for n in range(len(places))]
+            corpora = [speech if n % 2 else noise for n in range(len(places))]
+            sounds = [_unlike(voices, _sound(corpus, rng)) for corpus in corpora]
             return wanted, self._at_microphones(sounds, places, mics)
         hiss = self._at_microphones([rng.standard_normal(_LENGTH, np.float32)], places, mics)
         return wanted, hiss * (wanted.std() / hiss.std() * 10 ** (-self.sir_db / 20))
@@ -83,6 +85,11 @@ def _sound(corpus: Corpus, rng: np.random.Generator) -> np.ndarray:
     sound = corpus.excerpt(_LENGTH, rng)[0]
     sound = np.resize(sound[np.flatnonzero(sound)[0] :], _LENGTH)  # A short file repeats.
     return sound / sound.std()
+
+
+def _unlike(voices: list[np.ndarray], sound: np.ndarray) -> np.ndarray:
+    """A small corpus may give a talker's very samples again, which would be their reflection."""
+    return sound[::-1] if any(np.array_equal(sound, voice) for voice in voices) else sound
 
 
 # The paper's five scenarios, in its order.
@@ -135,6 +142,6 @@ def _distances(pair: Tensor, estimators: Sequence[Estimator]) -> Iterator[float]
     length = round(FRAME_S * RATE)
     frames = pair.unfold(-1, length, length // 2).transpose(0, 1)
     for estimator in estimators:
-        scores = PairScorer(estimator, Search(RATE, _MAX_DELAY))(frames)
+        scores = PairScorer(estimator, Search(RATE, MAX_DELAY))(frames)
         yield float(ExtremesHead()(scores).distance)
-    yield gated_gcc_distance(pair, _MAX_DELAY)
+    yield gated_gcc_distance(pair, MAX_DELAY)
