@@ -36,6 +36,7 @@ from .plots.geometry import plot_directions as plot_directions
 from .plots.geometry import plot_layout as plot_layout
 from .plots.harmonics import plot_harmonics as plot_harmonics
 from .plots.overlay import draw_delays as draw_delays
+from .plots.sync import plot_sync as plot_sync
 from .plots.tracks import plot_tracks as plot_tracks
 from .scores import DelayScores as DelayScores
 from .server.run import serve as serve
@@ -46,13 +47,15 @@ from .tasks.delay.estimate import estimate_delay as estimate_delay
 from .tasks.delay.results import DelayResult as DelayResult
 from .tasks.delay.results import Frame as Frame
 from .tasks.delay.stream import DelayStream as DelayStream
-from .tasks.devices.align import write_aligned as write_aligned
 from .tasks.devices.survey import DevicesResult as DevicesResult
 from .tasks.devices.survey import locate_devices as locate_devices
 from .tasks.direction.estimate import estimate_direction as estimate_direction
 from .tasks.direction.results import DirectionResult as DirectionResult
 from .tasks.position import PositionResult as PositionResult
 from .tasks.position import locate_source as locate_source
+from .tasks.sync.align import write_aligned as write_aligned
+from .tasks.sync.estimate import synchronize as synchronize
+from .tasks.sync.results import SyncResult as SyncResult
 from .tasks.tracks.estimate import track_sources as track_sources
 from .tasks.tracks.results import TrackFrame as TrackFrame
 from .tasks.tracks.results import TracksResult as TracksResult

@@ -27,6 +27,7 @@ from tdenet.cli import (
     serve,
     simulate,
     spatial,
+    sync,
     track,
     train,
 )
@@ -45,6 +46,7 @@ for command in (
     direction.direction,
     track.track,
     locate.locate,
+    sync.sync,
     devices.devices,
     harmonics.harmonics,
     identify.identify,
