@@ -26,7 +26,7 @@ from tdenet.tasks.tracks.turns import TurnSummary
 
 # The log-odds that a listed source is right are a line in the logarithm of its strength: the slope
 # and the offset, fitted on the validation meetings, for tracknet and for gcc-phat.
-_NETWORK_ODDS, _DISTRIBUTION_ODDS = (2.0, 4.0), (2.0, 3.0)
+_NETWORK_ODDS, _DISTRIBUTION_ODDS = (4.1, 5.6), (0.6, 1.3)
 
 
 class TrackStream:
