@@ -114,7 +114,14 @@ def _companions(heights: Tensor, peaks: Tensor, gaps: Tensor) -> Tensor:
     # A broad peak's own flanks reach up to where the slope first falls.
     falls = (slopes < _DIRECT_SHARE).cumsum(-1)
     is_flank = (falls == falls.gather(-1, peaks[:, None])) | (gaps.abs() < _MIN_SEPARATION_S)
-    return (correlations > threshold) & (slopes > min_slopes) & ~is_flank
+    shares = heights[:, peaks].T @ heights / heights[:, peaks].square().sum(0)[:, None]
+    # A periodic sound repeats its peak on both sides, which a reflection does not. And another
+    # source's trough also rises when that source stops, but only to zero.
+    mirrored = 2 * peaks[:, None] - torch.arange(heights.shape[-1], device=heights.device)
+    inside = mirrored.clamp(0, heights.shape[-1] - 1)
+    repeats = (shares.gather(-1, inside) * (mirrored == inside)).clamp(min=0)
+    is_raised = shares - repeats > _DIRECT_SHARE / 2
+    return (correlations > threshold) & (slopes > min_slopes) & is_raised & ~is_flank
 
 
 def _is_peak(curve: Tensor, radius: int, min_height: Tensor | float, min_share: float) -> Tensor:
