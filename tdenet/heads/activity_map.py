@@ -132,7 +132,8 @@ class ActivityMap(DirectionSearch):
         by_distance = (log_activity.flatten(1) @ self.steering).unflatten(1, (len(self.shares), -1))
         response, distances = by_distance.max(1)
 
-        around = response.T.contiguous()[self.grid.neighbours].amax(1).T
+        # The highest of each point's neighbours, with no copy of them all.
+        around = F.embedding_bag(self.grid.neighbours, response.T.contiguous(), mode="max").T
         count = min(MAX_DETECTIONS, response.shape[1])
         heights, cells = response.masked_fill(response < around, -torch.inf).topk(count)
         neighbours = self.grid.neighbours[cells]

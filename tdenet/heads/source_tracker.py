@@ -1,6 +1,7 @@
 """The second half of the tracking head: from the detections of each frame to lasting tracks."""
 
 import math
+import statistics
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -174,9 +175,11 @@ def _without_ghosts(
         return -detections.strengths[peak] - _SOUNDING_BONUS * is_known
 
     kept: dict[int, float] = {}
+    explained = np.zeros(detections.overlaps.shape[1:])
     for peak in sorted(peaks, key=rank):
-        shared = detections.overlaps[peak, list(kept)].max(0).mean() if kept else 0
+        shared = statistics.fmean(explained[peak].tolist())
         strength = float(detections.strengths[peak] * min((1 - shared) / _OWN_PAIRS_SHARE, 1))
         if strength > _MIN_STRENGTH:
             kept[peak] = strength
+            explained = np.maximum(explained, detections.overlaps[peak])
     return list(kept.items())

@@ -24,7 +24,7 @@ from tdenet.scores import DelayScores, Search, check_finite
 # A frame's window is itself and its two neighbours, so an answer comes 96 ms after its moment.
 _WINDOW_FRAMES = 3
 # Frames times pairs in one call. More saves Python's overhead; fewer stay in the processor's cache.
-_BATCH_PAIR_FRAMES = 132
+_BATCH_PAIR_FRAMES = 192
 # The wiring is checked on pieces of this length, and put right from then on. It does not change,
 # so after this many pieces with sound, only one in so many is checked. All would cost a tenth more.
 _CHECKED_S, _FIRST_CHECKS, _CHECK_STRIDE = 1.0, 3, 8

@@ -60,7 +60,8 @@ class LagMemory(nn.Module):
         input_gates, input_value = inputs.split(sizes, dim=-1)
         memory_gates, memory_value = recalled.split(sizes, dim=-1)
         reset, update = (input_gates + memory_gates).sigmoid().chunk(2, dim=-1)
-        return memory.lerp(torch.addcmul(input_value, reset, memory_value).tanh(), update)
+        value = torch.addcmul(input_value, reset, memory_value)
+        return memory.lerp(2 * (2 * value).sigmoid_() - 1, update)  # A tanh, in half the time.
 
 
 def _along_lags(convolution: nn.Conv2d, values: Tensor) -> Tensor:

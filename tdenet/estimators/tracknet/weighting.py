@@ -67,10 +67,10 @@ class BinWeighting(nn.Module):
     def _curves(self, outputs: Tensor, bins: Bins, turns: Tensor) -> Tensor:
         maps, shares = outputs.split([outputs.shape[-1] - _SUBTRACTIONS, _SUBTRACTIONS], dim=-1)
         # From (batch, spectra, patches, maps * bins of a patch) to (batch, spectra, maps, BINS).
-        weights = maps.unflatten(-1, (-1, _PATCH)).transpose(2, 3).flatten(-2).sigmoid()
+        weights = maps.unflatten(-1, (-1, _PATCH)).transpose(2, 3).flatten(-2).sigmoid_()
         phase = _cleaned_phase(bins, by_frame(shares.float() / 2), turns)
         phase = phase.map(lambda part: part.to(weights.dtype)[:, :, None])
-        angles = turns[..., None] * (LAG_STEP / 2 * torch.arange(LAGS, device=turns.device))
+        angles = turns[:, None] * (LAG_STEP / 2 * torch.arange(LAGS, device=turns.device))[:, None]
         basis = angles.cos() / 8, angles.sin() / 8
 
         curves = by_frame(_correlations(phase, *basis, weights))
@@ -109,8 +109,9 @@ def _diffuse_coherence(turns: Tensor) -> Tensor:
 def _correlations(
     cross: Spectrum, cosines: Tensor, sines: Tensor, weights: Tensor | float = 1.0
 ) -> Tensor:
-    """`lag_curve` of `(batch, n, m, BINS)`, with a basis `(batch, BINS, LAGS)` for each pair."""
-    even = ((cross.real * weights).flatten(1, 2) @ cosines).float()
-    odd = ((cross.imag * weights).flatten(1, 2) @ sines).float()
+    """`lag_curve` of `(batch, n, m, BINS)`, with a basis `(batch, LAGS, BINS)` for each pair."""
+    # The product is faster with its long side last.
+    even = (cosines @ (cross.real * weights).flatten(1, 2).mT).mT.float()
+    odd = (sines @ (cross.imag * weights).flatten(1, 2).mT).mT.float()
     curves = torch.cat([(even + odd)[..., 1:].flip(-1), even - odd], dim=-1)
     return curves.unflatten(1, (cross.real.shape[1], -1))
