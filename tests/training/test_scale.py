@@ -64,8 +64,9 @@ def final_weights(run):
 def test_two_processes_draw_different_data_agree_with_one_and_only_rank_0_writes(
     voices, tiny, tmp_path
 ):
-    two = observe(tmp_path / "two", voices, [*tiny, "trainer.devices=2", "trainer.max_minutes=99"])
+    # This run fills the caches, which either of two ranks may otherwise be the first to do.
     one = observe(tmp_path / "one", voices, [*tiny, "trainer.accumulate=2"])
+    two = observe(tmp_path / "two", voices, [*tiny, "trainer.devices=2", "trainer.max_minutes=99"])
     assert (two.returncode, one.returncode) == (0, 0), two.stderr + one.stderr
     assert two.stdout.count("model.safetensors") == 1
 
