@@ -10,6 +10,8 @@ import tdenet
 from tdenet import TdenetError, track_sources
 from tdenet.binaural import render_binaural
 from tdenet.data import receivers
+from tdenet.heads.activity_map import Detections
+from tdenet.heads.source_tracker import SourceTracker
 from tdenet.io.geometry import read_positions
 from tests.signals import degrees_apart, far_away, heard_at
 from tests.tracks.scenes import (
@@ -115,8 +117,8 @@ def test_one_set_of_weights_serves_any_array(mics, angles):
 
 
 def test_a_wide_array_follows_a_talker_who_is_near():
-    mics, place = read_positions("circle:4:0.5"), 1.2e-4 * far_away(25)
-    audio = heard_at(mics, place, seconds=1.5, sound=speech(1.5)) + noise(4, 24_000) / 20
+    mics, place = read_positions("circle:3:0.55"), 1.2e-4 * far_away(25)
+    audio = heard_at(mics, place, seconds=1.5, sound=speech(1.5)) + noise(3, 24_000) / 20
     assert share_found(near(track_sources(audio, RATE, mics=mics).frames, 25, 0.3, within=4)) > 0.9
 
 
@@ -165,6 +167,17 @@ def test_an_array_too_wide_for_the_network_is_refused_and_another_method_takes_i
         track_sources(audio, RATE, mics="circle:3:2")
     [turn] = track_sources(audio, RATE, mics="circle:3:2", method="gcc-phat").turns
     assert turn.source.azimuth_deg == approx(10, abs=5)
+
+
+@pytest.mark.parametrize(
+    ("first_frame", "strength", "is_listed"), [(0, 0.6, False), (0, 0.9, True), (10, 0.6, True)]
+)
+def test_a_brief_sound_needs_more_strength_at_the_very_start(first_frame, strength, is_listed):
+    tracker, listed = SourceTracker(np.eye(3), 0.064), []
+    for frame in range(20):
+        strengths = np.array([strength * (0 <= frame - first_frame < 4)])
+        listed += tracker.update(Detections(np.eye(3)[:1], strengths, np.ones((1, 1, 6))))
+    assert bool(listed) == is_listed
 
 
 def test_the_network_is_causal():
