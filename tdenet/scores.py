@@ -100,9 +100,9 @@ class DelayScores:
         return torch.arange(-self.reach, self.reach + 1, device=self.log_probs.device) * self.step
 
 
-def check_finite(scores: DelayScores) -> None:
+def check_finite(scores: Tensor) -> None:
     """Refuse what only broken weights give. This waits for the device."""
-    if scores.log_probs.isnan().any():
+    if scores.isnan().any():
         raise ModelError("the method's scores are not finite; its file may be damaged")
 
 

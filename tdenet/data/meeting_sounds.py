@@ -67,10 +67,10 @@ class DrySound(NamedTuple):
         return DrySound(samples, sounding, self.steadiness)
 
 
-def active_frames(samples: np.ndarray, power: float, frame: int = FRAME) -> np.ndarray:
-    """Whether each frame of `(time,)` is active, for a sound whose average power is `power`."""
-    frames = samples[: len(samples) // frame * frame].reshape(-1, frame)
-    return np.einsum("ft,ft->f", frames, frames) / frame > power * 10 ** (-ACTIVE_WITHIN_DB / 10)
+def active_frames(samples: np.ndarray) -> np.ndarray:
+    """Whether each frame of `(time,)` is active, for a sound of unit average power."""
+    frames = _frames(samples)
+    return np.einsum("ft,ft->f", frames, frames) / FRAME > 10 ** (-ACTIVE_WITHIN_DB / 10)
 
 
 def pausing_sound(
@@ -109,6 +109,10 @@ def steady_sound(length: int, rng: np.random.Generator) -> DrySound:
     return _gated(fft.irfft(white * colour, length), np.array([[start, np.inf]]), 1.0)
 
 
+def _frames(samples: np.ndarray) -> np.ndarray:
+    return samples[: len(samples) // FRAME * FRAME].reshape(-1, FRAME)
+
+
 def _spurts(length: int, rng: np.random.Generator) -> np.ndarray:
     """When a source starts and stops, `(spurts, 2)` in seconds."""
     edges = [-rng.uniform(0, 6)]
@@ -133,12 +137,12 @@ def _gated(samples: Samples, spurts: np.ndarray, is_steady: float) -> DrySound:
         age = np.where(times >= start, times - start if start > 0 else np.inf, age)
     settled = np.select([age < _SETTLING_S[0], age < _SETTLING_S[1]], [0, _EITHER], 1)
     samples *= gate
-    return DrySound(samples, active_frames(samples, 1.0), np.minimum(settled, is_steady))
+    return DrySound(samples, active_frames(samples), np.minimum(settled, is_steady))
 
 
 def _measure_steadiness(samples: Samples) -> float:
     """1 for a sound whose spectrum stays as it is, 0 for one that changes, or else `_EITHER`."""
-    frames = samples[: len(samples) // FRAME * FRAME].reshape(-1, FRAME)
+    frames = _frames(samples)
     power = np.abs(fft.rfft(frames * np.hanning(FRAME).astype(np.float32))[:, 1:]) ** 2
     bands = power.reshape(len(frames), _BANDS, -1).sum(-1)
     levels_db = 10 * np.log10(bands + 1e-4 * bands.mean() + 1e-30)

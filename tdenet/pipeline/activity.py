@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from tdenet.activity import FRAME, RATE, lag_shares, peak_width
-from tdenet.errors import ModelError, TdenetError
+from tdenet.errors import TdenetError
 from tdenet.estimators import Estimator, TrackNet
 from tdenet.heads.activity_map import ActivityMap
 from tdenet.ops.correlation import Band
@@ -149,8 +149,7 @@ class _NetworkActivity:
         news = windows[..., -FRAME:].transpose(0, 1).flatten(1)
         pairs = news.index_select(0, self._head.pairs.flatten()).unflatten(0, (-1, 2))
         logits, self._state = self._network.step(pairs, self._head.max_delays, self._state)
-        if logits.isnan().any():
-            raise ModelError("the method's scores are not finite; its file may be damaged")
+        check_finite(logits)
         return logits.transpose(0, 1).sigmoid()
 
 
@@ -171,7 +170,7 @@ class _DistributionActivity:
         """`(frames, pairs, 2, LAGS)` from windows `(frames, channels, time)`."""
         pairs = windows[:, self._head.pairs].flatten(0, 1)
         scores = self._scorer.score_pairs(self._scorer.gather(pairs))
-        check_finite(scores)
+        check_finite(scores.log_probs)
         log_probs = scores.log_probs.unflatten(0, (len(windows), -1))
         height = log_probs.amax(-1) - log_probs.median(-1).values
         nearby = torch.einsum("fpd,pdl->fpl", log_probs.exp(), self._gaussians(scores))

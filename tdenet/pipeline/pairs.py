@@ -76,7 +76,7 @@ class PairScorer(Scorer):
         log_probs = []
         for clips in audio.split(self.batch_size(*audio.shape[1:])):
             scores = self.score_pairs(self.gather(clips.to(self.device)))
-            check_finite(scores)
+            check_finite(scores.log_probs)
             log_probs.append(scores.log_probs.cpu())
         return DelayScores(torch.cat(log_probs), scores.step)
 
@@ -98,7 +98,7 @@ class PairScorer(Scorer):
     def score(self, evidence: Evidence, heard: Tensor) -> DelayScores:
         """Scores `(batch, pairs, lags)`, flat where `heard` `(batch, channels)` lacks a channel."""
         scores = self.score_pairs(evidence)
-        check_finite(scores)
+        check_finite(scores.log_probs)
         log_probs = scores.log_probs.unflatten(0, (len(heard), -1))
         is_silent = ~heard[:, _all_pairs(heard.shape[1], heard.device)].all(-1, keepdim=True)
         flat = -math.log(log_probs.shape[-1])

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from tdenet.errors import TdenetError
+from tdenet.evaluation.datasets.labels import labelled_file
 from tdenet.io.geometry import Mics
 from tdenet.io.tables import Row, read_table
-from tdenet.io.text import find_named_file
 from tdenet.ops.correlation import Band
 
 
@@ -44,9 +44,7 @@ def read_array_labels(path: Path, mics: Mics) -> list[ArrayClip]:
 
 
 def _excerpt(row: Row, folder: Path) -> tuple[Path, float, float | None]:
-    name = row["file" if "file" in row else "path"]
-    if not (file := find_named_file(name, folder)):
-        raise row.error(f"there is no file {name!r} in {folder}")
+    file = labelled_file(row, folder)
     start = row.number("start_s") if row.get("start_s") else 0.0
     end = start + row.number("duration_s") if row.get("duration_s") else None
     if start < 0 or (end is not None and end <= start):

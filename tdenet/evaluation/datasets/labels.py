@@ -53,11 +53,17 @@ def read_labels(path: Path) -> tuple[Kind, list[Clip]]:
     return kind, [_own_clip(row, kind, path.parent) for row in rows]
 
 
-def _own_clip(row: Row, kind: Kind, folder: Path) -> Clip:
+def labelled_file(row: Row, folder: Path) -> Path:
+    """The recording that a row of a table in `folder` names."""
     name = row["file" if "file" in row else "path"]
     path = find_named_file(name, folder)
     if not path:
         raise row.error(f"there is no file {name!r} in {folder}")
+    return path
+
+
+def _own_clip(row: Row, kind: Kind, folder: Path) -> Clip:
+    path = labelled_file(row, folder)
     if kind == "side" and row[kind].lower() not in _SIDES:
         raise row.error(f"side is left or right, not {row[kind]!r}")
     label = _SIDES[row[kind].lower()] if kind == "side" else row.number(kind)

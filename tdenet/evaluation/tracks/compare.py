@@ -1,5 +1,6 @@
 """Scoring the tracks of methods against the labels of a corpus."""
 
+import functools
 import math
 from collections import defaultdict
 from collections.abc import Callable, Sequence
@@ -51,9 +52,10 @@ def evaluate_tracks(
     estimators = load_methods(methods, device)
 
     counts: dict[tuple[str, str], list[TrackCounts]] = defaultdict(list)
+    head_for = functools.lru_cache(maxsize=1)(ActivityMap)  # Most corpora have one array.
     for recording in track(recordings, "Tracking"):
         geometry = given or recording.mics
-        head = ActivityMap(geometry.positions)
+        head = head_for(tuple(map(tuple, geometry.positions)))
         for name, estimator in estimators.items():
             result = track_sources(recording.audio, mics=geometry, method=estimator, **options)
             found = score_frames(result.frames, recording.truth, head, tolerance_deg)

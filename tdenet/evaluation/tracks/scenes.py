@@ -73,7 +73,7 @@ def simulate_meeting(
     heard, talker_power = np.zeros((len(mics), length), np.float32), 0.0
     for number, voice in enumerate(_voices(speech, kind.talkers, length, rng)):
         voice *= _pause(length, rng)
-        active[:, number] = active_frames(voice, 1.0)
+        active[:, number] = active_frames(voice)
         distance, rise = rng.uniform(*_DISTANCE_M), rng.uniform(*_MOUTH_HEIGHT_M) - centre[2]
         walks = number < kind.walkers
         turning = walks * rng.choice([-1, 1]) * rng.uniform(*_SPEED_M_S) / distance

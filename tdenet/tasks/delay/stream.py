@@ -106,7 +106,7 @@ class DelayStream:
 
     def _decode(self, observed: Observation) -> Estimates:
         estimates = self._model.decode(observed.evidence, observed.status.pairs)
-        check_finite(estimates.scores)
+        check_finite(estimates.scores.log_probs)
         return estimates
 
     def _to_frames(self, windows: Observation) -> list[Frame]:
