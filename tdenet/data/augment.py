@@ -13,6 +13,7 @@ from tdenet.data.ranges import Range, Share, SignedRange
 from tdenet.settings import Settings
 
 _MARGIN = 64  # 4 ms, which is also the largest shift.
+_MAX_CLIPPED = 0.8  # Of a clip's peak: an overload of 14 dB, past which a user would record again.
 
 
 def margin(rate: int = RATE) -> int:
@@ -36,11 +37,18 @@ class AugmentSettings(Settings):
     snr_db: SignedRange = (0.0, 30.0)
     diffuse: Share = 0.0
     """The share of the noise that is coloured or recorded, and coherent as in a diffuse field."""
+    directional: Share = 0.0
+    """The share of clips with a fainter steady noise from one place, such as a fan. Half of those
+    have no delay, as noise that the channels share."""
+    directional_db: SignedRange = (-25.0, -3.0)
+    """Its level over the source's."""
     mixture: Share = 0.3
     mixture_level: Range = (0.1, 1.0)
     mismatch: Share = 0.0
     """The share of clips whose microphones differ in frequency response."""
     band_limit: Share = 0.0
+    clipping: Share = 0.0
+    """The share of clips that overload their converter."""
 
 
 class Augmented(NamedTuple):
@@ -98,6 +106,8 @@ class Augmenter:
         noise = _unit_power(noise * torch.lerp(band, torch.ones(()), self._chance(0.5)))
         noise_level = self._chance(settings.noise) * 10 ** (-self._uniform(*settings.snr_db) / 20)
         noisy = clean + noise_level * noise + self._second_source(clean)
+        if settings.directional:
+            noisy += self._directional_noise(spacings)
 
         shift_phase = math.pi * self._frequencies * torch.cat([shifts, -shifts], dim=-2)
         views = torch.stack([noisy, clean]) * self._microphones(shift_phase)
@@ -105,6 +115,8 @@ class Augmenter:
             views[1] = _unit_power(torch.fft.rfft(dry) * band) * torch.exp(1j * shift_phase)
         trim = margin(self._rate)
         views = torch.fft.irfft(views, self._clips.shape[-1], norm="forward")[..., trim:-trim]
+        if settings.clipping:
+            views[0] = self._clipped(views[0])
         if self._keep_level:
             recorded = self._clips if dry is None else dry
             level = recorded.square().mean((-2, -1), keepdim=True).sqrt()
@@ -138,12 +150,19 @@ class Augmenter:
         band = band * torch.sigmoid((self._frequencies - low) / 25)
         return torch.where(self._chance(self._settings.band_limit) > 0, band, 1.0)
 
+    def _white_noise(self, channels: int) -> Tensor:
+        shape = (*self._clips.shape[:2], channels, len(self._frequencies))
+        return torch.randn(shape, dtype=torch.complex64, generator=self._generator)
+
+    def _colour(self) -> Tensor:
+        """A gain over frequency, from white to brown."""
+        return torch.exp(-self._uniform(0, 1) * (self._frequencies + 100).log())
+
     def _noise(self, spacings: Tensor, recorded: Tensor | None) -> Tensor:
-        shape = (*self._clips.shape[:-1], len(self._frequencies))
-        white = torch.randn(shape, dtype=torch.complex64, generator=self._generator)
+        white = self._white_noise(channels=2)
         if not self._settings.diffuse:
             return white
-        field = white * torch.exp(-self._uniform(0, 1) * (self._frequencies + 100).log())
+        field = white * self._colour()
         if recorded is not None:
             field = torch.where(self._chance(0.6) > 0, torch.fft.rfft(recorded), field)
         # An isotropic field has the coherence sinc(2 f d / c); wind and electronics have none.
@@ -153,6 +172,20 @@ class Augmenter:
         second = coherence * first + (1 - coherence**2).sqrt() * other
         diffuse = torch.cat([first, second], dim=-2)
         return torch.where(self._chance(self._settings.diffuse) > 0, diffuse, white)
+
+    def _directional_noise(self, spacings: Tensor) -> Tensor:
+        settings = self._settings
+        longest = spacings.view(-1, 1, 1, 1) / SPEED_OF_SOUND
+        delays = longest * self._uniform(0, math.pi).cos() * self._chance(0.5)
+        phase = math.pi * self._frequencies * torch.cat([delays, -delays], dim=-2)
+        noise = self._white_noise(channels=1) * torch.polar(self._colour(), phase)
+        level = 10 ** (self._uniform(*settings.directional_db) / 20)
+        return _unit_power(noise) * (level * self._chance(settings.directional))
+
+    def _clipped(self, clips: Tensor) -> Tensor:
+        peak = clips.abs().amax((-2, -1), keepdim=True)
+        limit = peak * (1 - self._chance(self._settings.clipping) * self._uniform(0, _MAX_CLIPPED))
+        return clips.clamp(-limit, limit)
 
     def _microphones(self, shift_phase: Tensor) -> Tensor:
         """Each channel's gain and colour, and the phase of its half of the shift."""

@@ -87,7 +87,7 @@ class Batches(Dataset[Batch]):
         """Simulate the rooms now if they will be needed, so that loader workers share them."""
         settings, corpora = self._settings, self._corpora
         has_mono = corpora.main.has_mono or corpora.sounds
-        makes_mono = settings.lab_signals or settings.stereo_as_mono
+        makes_mono = settings.lab_signals or settings.claps or settings.stereo_as_mono
         if settings.pairs == "rooms" and (has_mono or makes_mono):
             room_bank(settings.rooms, corpora.main.rate)
 

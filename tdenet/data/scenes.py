@@ -15,7 +15,7 @@ from tdenet.data.corpora import Corpora
 from tdenet.data.manifest import MIN_DURATION_S
 from tdenet.data.ranges import Range, Share, log_uniform
 from tdenet.data.rooms import RoomSettings, response_length, room_bank
-from tdenet.data.synthetic import lab_signal
+from tdenet.data.synthetic import claps, lab_signal
 from tdenet.io.codecs import codecs_at, transcode
 from tdenet.io.decoder import Samples
 from tdenet.settings import Settings
@@ -50,6 +50,8 @@ class SceneSettings(Settings):
     sounds: Share = 0.0
     """The share of scenes whose source comes from the `sounds` folders, if there are any."""
     lab_signals: Share = 0.0
+    claps: Share = 0.0
+    """The share of the other scenes whose source is a run of short bursts."""
     codecs: Share = 0.0
     reverb: Share = 0.3
     """The share of stereo recordings that get added reverberation."""
@@ -107,6 +109,8 @@ class SceneSampler:
             return lab_signal(length, rng, self.corpora.main.rate)[None]
         if self.corpora.sounds and draw < self.settings.lab_signals + self.settings.sounds:
             return self.corpora.sounds.excerpt(length, rng)
+        if _happens(self.settings.claps, rng):
+            return claps(length, rng, self.corpora.main.rate)[None]
         excerpt = self.corpora.main.excerpt(length, rng)
         if len(excerpt) == 1:
             return excerpt

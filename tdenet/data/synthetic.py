@@ -68,5 +68,16 @@ def lab_signal(length: int, rng: np.random.Generator, rate: int = RATE) -> Sampl
     return _full_scale(sound)
 
 
+def claps(length: int, rng: np.random.Generator, rate: int = RATE) -> Samples:
+    """Claps or knocks `(length,)`: bursts of resonant noise, each of which dies within 60 ms."""
+    starts = np.zeros(length)
+    count = math.ceil(length / rate * log_uniform(rng, 1, 8))
+    starts[rng.integers(length, size=count)] = rng.uniform(0.3, 1, count)
+    decay = math.exp(-1 / (rate * log_uniform(rng, 3e-4, 8e-3)))
+    bursts = signal.lfilter([1], [1, -decay], starts) * rng.normal(size=length)
+    centre = log_uniform(rng, 300, 4000) * rate / RATE
+    return _full_scale(signal.lfilter(*signal.iirpeak(centre, rng.uniform(0.7, 4), rate), bursts))
+
+
 def _full_scale(sound: np.ndarray) -> Samples:
     return (0.9 * sound / np.abs(sound).max()).astype(np.float32)

@@ -1,38 +1,21 @@
-"""PairNet: learn which bins of a pair to trust, and keep their phase analytic.
-
-Three small networks follow each other:
-
-1. Over time and frequency, features of both channels become weight maps. Each map sums the unit
-   cross-phases over time. Those sums are the evidence, so it grows with the recording.
-2. Over frequency, the sums' strength and coherence become gains, which mix them into a few
-   cross-spectra. A steady harmonic thus counts once, however long it lasts.
-3. Over lag, the correlation curves of those spectra become logits.
-
-The first two see nothing that changes when the channels swap, and the third is run both ways at
-inference, so swapping the channels mirrors the scores exactly.
-"""
+"""The three networks of PairNet, and how their inputs and outputs are joined."""
 
 import torch
 from pydantic import Field
 from torch import Tensor, nn
-from torch.nn import functional as F
 
 from tdenet.estimators.base import Evidence
 from tdenet.estimators.layers import FrequencyNet, LagNet, PatchNet
 from tdenet.estimators.learned import LearnedEstimator
+from tdenet.estimators.pairnet import bins
 from tdenet.ops.curves import upsample
 from tdenet.ops.spectra import Spectrum, lag_curve, stft
 from tdenet.settings import Settings
-
-# The weights were trained with every number in this file, so to change one is to train again. Those
-# inside the formulas only bring a feature to about zero mean and unit size, or keep it finite.
 
 # Frames of 24 ms every 8 ms: short enough to catch an onset before its reflections, and almost
 # seven times the longest delay.
 _SIZE, _HOP = 384, 128
 _BINS = _SIZE // 2  # The Nyquist bin is dropped.
-# 70 dB under a channel's mean power. An emptier bin's phase fades out, in place of being whitened.
-_FLOOR = 1e-7
 # Bounds a bin's weight at about 8,000, so that its sums stay finite.
 _MAX_LOG_WEIGHT = 9
 # The lag network runs at two steps a sample, which holds a band-limited curve at a quarter of the
@@ -42,8 +25,7 @@ _CURVE_OVERSAMPLE = 2
 _CURVES, _DOUBLED_CURVES = 6, 2
 # The lag network also gets the plain correlation and the lag itself, each in two forms.
 _FIXED_CURVES = 4
-# The lengths of the lists in `_bin_features` and in `_mix`.
-_BIN_FEATURES, _FEATURES_A_MAP, _SHARED_FEATURES = 8, 5, 2
+_FEATURES_A_MAP, _SHARED_FEATURES = 5, 2  # The length of the list in `_mix`.
 _MAX_FRAMES = 320  # Longer evidence is scaled back to the longest that training showed.
 
 
@@ -54,17 +36,25 @@ class PairNet(LearnedEstimator, kind="pairnet"):
         channels: int = Field(default=32, gt=0, le=1024)
         layers: int = Field(default=2, ge=0, le=64)
         maps: int = Field(default=4, gt=0, le=64)
+        residual_maps: int = Field(default=0, ge=0, le=64)
+        """More maps, of the phases that the frame before does not predict. With any, the network
+        also sees how far each bin rises over the sound before it."""
 
     polish = True
 
     def __init__(self, **options: object) -> None:
         super().__init__(**options)
-        channels, maps = self.options.channels, self.options.maps
+        channels, residual_maps = self.options.channels, self.options.residual_maps
+        maps = self.options.maps + residual_maps
+        inputs = bins.FEATURES + (bins.ONSET_FEATURES if residual_maps else 0)
         self.bins = PatchNet(
-            _BIN_FEATURES, maps, bins=_BINS, channels=channels, layers=self.options.layers
+            inputs, maps, bins=_BINS, channels=channels, layers=self.options.layers
         )
         # The maps start out between PHAT, where level does not count, and plain correlation.
-        self.emphasis = nn.Parameter(torch.linspace(0.15, 0.8, maps)[:, None, None])
+        emphasis = [
+            torch.linspace(0.15, 0.8, count) for count in (self.options.maps, residual_maps)
+        ]
+        self.emphasis = nn.Parameter(torch.cat(emphasis)[:, None, None])
         gains = (_CURVES + _DOUBLED_CURVES) * maps + _CURVES
         features = _FEATURES_A_MAP * maps + _SHARED_FEATURES
         self.frequencies = FrequencyNet(features, gains, bins=_BINS, channels=channels)
@@ -72,16 +62,22 @@ class PairNet(LearnedEstimator, kind="pairnet"):
 
     def observe(self, pairs: Tensor, reach: int) -> Evidence:
         spectra = stft(pairs, _SIZE, _HOP)
-        first, second = (spectra.power() + _FLOOR).log().unbind(1)
-        cross, level = spectra.cross(), (first + second) / 2
-        phase = cross.scaled((-level).exp())
-        maps = self.bins(_bin_features(level, first - second, phase))
+        heard = bins.Bins.of(spectra)
+        features, phases = bins.features(heard), [heard.phase]
+        if self.options.residual_maps:
+            residual = bins.Bins.of(bins.prediction_residual(spectra))
+            features += bins.onset_features(heard, residual)
+            phases.append(residual.phase)
+        level = heard.level
+        maps = self.bins(torch.stack(features, dim=1))
         log_weights = torch.addcmul(maps, self.emphasis, level[:, None])
         weights = log_weights.clamp(max=_MAX_LOG_WEIGHT).exp()
-        sums = phase.map(lambda part: (weights * part[:, None]).sum(-2))
-        plain = cross.map(lambda part: part.sum(1, keepdim=True))
+        groups = weights.tensor_split([self.options.maps], dim=1)
+        real, imag = zip(*map(_sum_over_time, phases, groups), strict=True)
+        plain = heard.cross.map(lambda part: part.sum(1, keepdim=True))
         frames = level.new_ones(level.shape[0], 1, 1) * level.shape[1]
-        return *sums, weights.sum(-2), *plain, level.sum(1, keepdim=True), frames
+        sums = torch.cat(real, dim=1), torch.cat(imag, dim=1), weights.sum(-2)
+        return *sums, *plain, level.sum(1, keepdim=True), frames
 
     def logits(self, evidence: Evidence, reach: int) -> Tensor:
         excess = (evidence[-1] / _MAX_FRAMES).clamp(min=1)
@@ -113,7 +109,7 @@ class PairNet(LearnedEstimator, kind="pairnet"):
             mean.real,
             (weight / frames + 0.01).log() / 2,
             mean.real_product(mean.map(lambda part: part.roll(1, dims=1))),
-            mean.real_product(mean.map(_previous_bin)),
+            mean.real_product(mean.map(bins.previous_bin)),
             level / frames / 4,
             ((frames / 20).log() / 2).expand_as(level),
         ]
@@ -142,46 +138,14 @@ class PairNet(LearnedEstimator, kind="pairnet"):
         return (logits + mirrored.flip(-1)) / 2
 
 
-def _bin_features(level: Tensor, difference: Tensor, phase: Spectrum) -> Tensor:
-    """`(batch, 8, frames, bins)` from the log power, its difference and the unit cross-phase."""
-    difference = difference - difference.mean((1, 2), keepdim=True)
-    loudness = (level / 4).exp()
-    # A pure delay turns the phase by the same step from each bin to the next.
-    step = phase.times_conjugate(phase.map(_previous_bin))
-    usual_step = step.scaled(loudness).map(lambda part: part.sum((1, 2), keepdim=True))
-    usual_phase = phase.scaled(loudness.square()).map(lambda part: part.sum(1, keepdim=True))
-    features = [
-        level / 4 + 0.5,
-        (level - level.mean(1, keepdim=True)) / 2,
-        phase.real,
-        _compress(difference),
-        _compress(difference - _previous_frame(difference)),
-        phase.real_product(phase.map(_previous_frame)),
-        phase.real_product(_unit(usual_phase)),
-        step.real_product(_unit(usual_step)),
-    ]
-    return torch.stack(features, dim=1)
-
-
-def _previous_frame(values: Tensor) -> Tensor:
-    return F.pad(values[..., :-1, :], (0, 0, 1, 0))
-
-
-def _previous_bin(values: Tensor) -> Tensor:
-    return F.pad(values[..., :-1], (1, 0))
-
-
-def _compress(values: Tensor) -> Tensor:
-    return (4 * values.abs() + 0.4).sqrt() - 2
+def _sum_over_time(phase: Spectrum, weights: Tensor) -> Spectrum:
+    """`(batch, maps, bins)` from `(batch, frames, bins)` and `(batch, maps, frames, bins)`."""
+    return phase.map(lambda part: (weights * part[:, None]).sum(-2))
 
 
 def _saturate(curves: Tensor) -> Tensor:
     """Two peaks that are both beyond doubt should differ little, however long the clip."""
     return curves * (1 + curves.abs() / 3).rsqrt()
-
-
-def _unit(values: Spectrum) -> Spectrum:
-    return values.scaled((values.power() + 1e-12).rsqrt())
 
 
 def _weighted_sum(sums: Spectrum, gains: Tensor) -> Spectrum:
