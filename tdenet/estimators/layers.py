@@ -41,7 +41,7 @@ class PatchNet(nn.Module):
             self.head.weight *= OUTPUT_INIT_SCALE
 
     def forward(self, features: Tensor) -> Tensor:
-        x = self.stem(_to_patches(features))
+        x = _on_patches(self.stem, features)
         x += self.position.T[:, None].to(x.dtype)
         for number, layer in enumerate(self.layers):
             if number == len(self.layers) // 2:
@@ -65,7 +65,7 @@ class FrequencyNet(nn.Module):
         self.head = nn.Conv2d(2 * channels, outputs * _PATCH, 1)
 
     def forward(self, features: Tensor) -> tuple[Tensor, Tensor]:
-        x = self.stem(_to_patches(features[:, :, None]))
+        x = _on_patches(self.stem, features[:, :, None])
         x = x + self.position.T[:, None].to(x.dtype)
         x = x + self.layer(F.relu(x))
         summary = F.relu(self.summary(F.relu(x).mean((2, 3))))
@@ -115,10 +115,15 @@ def pointwise(values: Tensor, weight: Tensor, bias: Tensor | None = None) -> Ten
     return F.conv2d(values.permute(0, 3, 1, 2), kernel, bias, dilation=2).permute(0, 2, 3, 1)
 
 
-def _to_patches(features: Tensor) -> Tensor:
-    """Fold each four bins into the channels, which lie last in memory as the kernels prefer."""
-    patches = features.unflatten(-1, (-1, _PATCH)).permute(0, 2, 3, 1, 4).flatten(-2)
-    return patches.permute(0, 3, 1, 2)
+def _on_patches(stem: nn.Conv2d, features: Tensor) -> Tensor:
+    """Apply `stem`, whose input channels are the four bins of a patch for each feature.
+
+    A stride does that without a copy of the features. The result has its channels last in memory,
+    as the later kernels prefer.
+    """
+    kernel = stem.weight[..., 0].unflatten(1, (-1, _PATCH)).mT
+    patches = F.conv2d(features, kernel, stem.bias, (1, _PATCH), stem.padding)
+    return patches.contiguous(memory_format=torch.channels_last)
 
 
 def _from_patches(patches: Tensor) -> Tensor:

@@ -2,13 +2,18 @@
 
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from tdenet.ops.spectra import Spectrum
+from tdenet.ops.spectra import Spectrum, stft
 
+# Frames of 24 ms every 8 ms: short enough to catch an onset before its reflections, and almost
+# seven times the longest delay.
+_SIZE, _HOP = 384, 128
+BINS = _SIZE // 2  # The Nyquist bin is dropped.
 FEATURES, ONSET_FEATURES = 8, 4
-"""The lengths of the lists that `features` and `onset_features` return."""
+"""The lengths of the lists in `_features` and `_onset_features`."""
 
 # 70 dB under a channel's mean power. An emptier bin's phase fades out, in place of being whitened.
 _FLOOR = 1e-7
@@ -27,8 +32,8 @@ class Bins(NamedTuple):
 
     level: Tensor
     """The mean of the two channels' log power."""
-    difference: Tensor
-    """The first's log power less the second's."""
+    power_ratio: Tensor
+    """The first's over the second's."""
     cross: Spectrum
     phase: Spectrum
     """The unit cross-phase."""
@@ -36,15 +41,29 @@ class Bins(NamedTuple):
     @classmethod
     def of(cls, spectra: Spectrum) -> "Bins":
         """From `(batch, 2, frames, bins)`."""
-        first, second = (spectra.power() + _FLOOR).log().unbind(1)
-        cross, level = spectra.cross(), (first + second) / 2
-        return cls(level, first - second, cross, cross.scaled((-level).exp()))
+        first, second = spectra.power().add_(_FLOOR).unbind(1)
+        cross, product = spectra.cross(), first * second
+        return cls(product.log() / 2, first / second, cross, cross.scaled(product.rsqrt()))
 
 
-def features(bins: Bins) -> list[Tensor]:
+def analyse(pairs: Tensor, with_onsets: bool) -> tuple[Tensor, Bins, list[Spectrum]]:
+    """Features `(batch, features, frames, BINS)` of `(batch, 2, time)`, its bins, and its phases.
+
+    `with_onsets` adds to the features, and puts the phases of the residual after those heard.
+    """
+    spectra = stft(pairs, _SIZE, _HOP)
+    heard = Bins.of(spectra)
+    if not with_onsets:
+        return torch.stack(_features(heard), dim=1), heard, [heard.phase]
+    residual = Bins.of(prediction_residual(spectra))
+    features = _features(heard) + _onset_features(heard, residual)
+    return torch.stack(features, dim=1), heard, [heard.phase, residual.phase]
+
+
+def _features(bins: Bins) -> list[Tensor]:
     """The level, the level difference, and how steady the cross-phase is."""
-    level, phase = bins.level, bins.phase
-    difference = bins.difference - bins.difference.mean((1, 2), keepdim=True)
+    level, phase, difference = bins.level, bins.phase, bins.power_ratio.log()
+    difference = difference - difference.mean((1, 2), keepdim=True)
     loudness = (level / 4).exp()
     # A pure delay turns the phase by the same step from each bin to the next.
     step = phase.times_conjugate(phase.map(previous_bin))
@@ -80,14 +99,14 @@ def prediction_residual(spectra: Spectrum) -> Spectrum:
     return Spectrum(spectra.real - predicted.real, spectra.imag - predicted.imag)
 
 
-def onset_features(bins: Bins, residual: Bins) -> list[Tensor]:
+def _onset_features(bins: Bins, residual: Bins) -> list[Tensor]:
     """How far each bin rises over the sound before it, and how much of it was not predicted."""
     # The frame just before overlaps too much to count as the past.
     recent = _decaying_peak(_earlier(bins.level, 2, _SILENCE), spans=(1, 2))
     lasting = _decaying_peak(recent, spans=(4, 8, 16))
     return [
-        ((bins.level - recent) / 3).tanh() * 1.5,
-        ((bins.level - lasting) / 3).tanh() * 1.5,
+        _limited(bins.level - recent),
+        _limited(bins.level - lasting),
         (residual.level - bins.level) / 2 + 0.5,
         residual.phase.real_product(bins.phase),
     ]
@@ -106,6 +125,11 @@ def _decaying_peak(level: Tensor, spans: tuple[int, ...]) -> Tensor:
     for span in spans:
         level = level.maximum(_earlier(level, span, _SILENCE) - _DECAY_NEPERS * span)
     return level
+
+
+def _limited(values: Tensor) -> Tensor:
+    """`1.5 tanh(x / 3)`, by a sigmoid, which is several times faster on a CPU."""
+    return (values * (2 / 3)).sigmoid_() * 3 - 1.5
 
 
 def _compress(values: Tensor) -> Tensor:

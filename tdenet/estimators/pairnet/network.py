@@ -1,5 +1,7 @@
 """The three networks of PairNet, and how their inputs and outputs are joined."""
 
+import math
+
 import torch
 from pydantic import Field
 from torch import Tensor, nn
@@ -9,13 +11,9 @@ from tdenet.estimators.layers import FrequencyNet, LagNet, PatchNet
 from tdenet.estimators.learned import LearnedEstimator
 from tdenet.estimators.pairnet import bins
 from tdenet.ops.curves import upsample
-from tdenet.ops.spectra import Spectrum, lag_curve, stft
+from tdenet.ops.spectra import Spectrum, lag_curve
 from tdenet.settings import Settings
 
-# Frames of 24 ms every 8 ms: short enough to catch an onset before its reflections, and almost
-# seven times the longest delay.
-_SIZE, _HOP = 384, 128
-_BINS = _SIZE // 2  # The Nyquist bin is dropped.
 # Bounds a bin's weight at about 8,000, so that its sums stay finite.
 _MAX_LOG_WEIGHT = 9
 # The lag network runs at two steps a sample, which holds a band-limited curve at a quarter of the
@@ -48,7 +46,7 @@ class PairNet(LearnedEstimator, kind="pairnet"):
         maps = self.options.maps + residual_maps
         inputs = bins.FEATURES + (bins.ONSET_FEATURES if residual_maps else 0)
         self.bins = PatchNet(
-            inputs, maps, bins=_BINS, channels=channels, layers=self.options.layers
+            inputs, maps, bins=bins.BINS, channels=channels, layers=self.options.layers
         )
         # The maps start out between PHAT, where level does not count, and plain correlation.
         emphasis = [
@@ -57,21 +55,14 @@ class PairNet(LearnedEstimator, kind="pairnet"):
         self.emphasis = nn.Parameter(torch.cat(emphasis)[:, None, None])
         gains = (_CURVES + _DOUBLED_CURVES) * maps + _CURVES
         features = _FEATURES_A_MAP * maps + _SHARED_FEATURES
-        self.frequencies = FrequencyNet(features, gains, bins=_BINS, channels=channels)
+        self.frequencies = FrequencyNet(features, gains, bins=bins.BINS, channels=channels)
         self.lags = LagNet(_CURVES + _DOUBLED_CURVES + _FIXED_CURVES, context=channels, channels=16)
 
     def observe(self, pairs: Tensor, reach: int) -> Evidence:
-        spectra = stft(pairs, _SIZE, _HOP)
-        heard = bins.Bins.of(spectra)
-        features, phases = bins.features(heard), [heard.phase]
-        if self.options.residual_maps:
-            residual = bins.Bins.of(bins.prediction_residual(spectra))
-            features += bins.onset_features(heard, residual)
-            phases.append(residual.phase)
+        features, heard, phases = bins.analyse(pairs, bool(self.options.residual_maps))
         level = heard.level
-        maps = self.bins(torch.stack(features, dim=1))
-        log_weights = torch.addcmul(maps, self.emphasis, level[:, None])
-        weights = log_weights.clamp(max=_MAX_LOG_WEIGHT).exp()
+        log_weights = self.bins(features).addcmul_(self.emphasis, level[:, None])
+        weights = _exp_(log_weights.clamp_(max=_MAX_LOG_WEIGHT))
         groups = weights.tensor_split([self.options.maps], dim=1)
         real, imag = zip(*map(_sum_over_time, phases, groups), strict=True)
         plain = heard.cross.map(lambda part: part.sum(1, keepdim=True))
@@ -88,7 +79,7 @@ class PairNet(LearnedEstimator, kind="pairnet"):
         coarse_reach = -(-reach // factor)  # Rounded up.
         extent = coarse_reach + 1 + self.lags.margin  # The interpolation drops one point.
         # The plain correlation is broad, but says which of two sources is the louder.
-        power = lag_curve(Spectrum(*plain), extent, _CURVE_OVERSAMPLE) / (frames * _BINS)
+        power = lag_curve(Spectrum(*plain), extent, _CURVE_OVERSAMPLE) / (frames * bins.BINS)
         curves = [
             _saturate(lag_curve(single, extent, _CURVE_OVERSAMPLE)),
             _saturate(lag_curve(doubled, extent, _CURVE_OVERSAMPLE // 2)),
@@ -116,7 +107,7 @@ class PairNet(LearnedEstimator, kind="pairnet"):
         outputs, summary = self.frequencies(torch.cat(features, dim=1))
         gains = outputs[:, _CURVES:].unflatten(1, (-1, weight.shape[1]))
 
-        size = weight.sqrt() * (4 / _BINS)
+        size = weight.sqrt() * (4 / bins.BINS)
         terms = mean.scaled(size)
         single = _weighted_sum(terms, gains[:, :_CURVES] / 1.5 + 1 / 6)
         # Diffuse sound adds to the real part alone, and would bias the delay towards zero.
@@ -136,6 +127,13 @@ class PairNet(LearnedEstimator, kind="pairnet"):
             return logits
         mirrored: Tensor = self.lags(torch.cat([curves.flip(-1), encoding], dim=1), context)
         return (logits + mirrored.flip(-1)) / 2
+
+
+def _exp_(values: Tensor) -> Tensor:
+    """In place. On a CPU `exp2` is up to four times faster, but ONNX has only a slow `Pow`."""
+    if torch.compiler.is_exporting():
+        return values.exp()
+    return values.mul_(math.log2(math.e)).exp2_()
 
 
 def _sum_over_time(phase: Spectrum, weights: Tensor) -> Spectrum:

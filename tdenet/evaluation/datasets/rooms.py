@@ -90,6 +90,13 @@ class Placement:
             absorption, order = pyroomacoustics.inverse_sabine(rt60 / _RT60_DIVISOR, self.room.size)
         except ValueError:
             absorption, order = _MAX_ABSORPTION, _ABSORBED_ORDER
+        return self._simulate(absorption, order)
+
+    def direct_response(self) -> np.ndarray:
+        """The part of every `response` that comes by the direct path."""
+        return self._simulate(_MAX_ABSORPTION, order=0)
+
+    def _simulate(self, absorption: float, order: int) -> np.ndarray:
         room = pyroomacoustics.ShoeBox(
             self.room.size, fs=RATE, materials=pyroomacoustics.Material(absorption), max_order=order
         )
