@@ -42,12 +42,18 @@ _AGREEING_NATS = 1
 _RESCALINGS = 3
 # A line whose direction has a larger upward part than this, 64°, has no level plane worth the name.
 _STEEP = 0.9
-# A nearly flat array often fits two heights, or a long range of them. So this many are tried, up to
-# an aperture on each side, each with a few steps of Gauss-Newton for the other two coordinates.
+# A nearly flat array often fits two heights, or a long range of them. So this many are tried, to an
+# aperture past its plane, each with a few steps of Gauss-Newton for the other two coordinates.
 _HEIGHTS, _NEWTON_STEPS = 81, 4
 # Among them, paths are trusted no more finely than this share of the array, or this length. With
 # one microphone to spare, a wrong height may fit far better than any survey is exact.
 _SURVEY_SHARE, _MAX_SURVEY_ERROR_M = 0.003, 0.05
+# An array thinner than this share of its width is nearly flat.
+_MAX_THICKNESS = 0.2
+# A source among such microphones is expected at a mean distance from their plane of this share of
+# their width. In simulated rooms with surveys 3 to 8 cm off, that takes a quarter off the error.
+# Under 0.1, it begins to cost accuracy with an exact survey.
+_USUAL_HEIGHT_SHARE = 0.15
 
 
 class Position(NamedTuple):
@@ -89,6 +95,11 @@ class PositionHead(ArrayHead):
             across = torch.linalg.cross(self.axes[0], up if self.axes[0, 2] < _STEEP else left)
             self.axes[1] = usual_side(across / across.norm())
             self.axes[2] = torch.linalg.cross(self.axes[0], self.axes[1])
+
+    @property
+    def is_nearly_flat(self) -> bool:
+        heights = self.offsets @ self.axes[2]
+        return float(heights.max() - heights.min()) < _MAX_THICKNESS * self.aperture
 
     def forward(self, scores: DelayScores) -> Position:
         """Locate the source of one set of scores `(pairs, lags)`."""
@@ -195,19 +206,33 @@ class PositionHead(ArrayHead):
         point = torch.from_numpy(coordinates) @ axes
         if self.rank == dims == 3:
             path_variance = max(unbiased, self._survey_error**2)
-            rivals = self._spread_over_heights(point, measured, tolerance, path_variance)
+            places, log_likelihoods = self._other_heights(point, measured, tolerance, path_variance)
+            if self.is_nearly_flat and (axes[:2] @ point).norm() < self.aperture:
+                point = self._median_height(point, places, log_likelihoods)
+            rivals = (places - point).T * log_likelihoods.softmax(0) @ (places - point)
             covariance = max(covariance, rivals, key=lambda matrix: float(matrix.trace()))
         return Position(point + self.centre, covariance, agreeing, dims), squared_error
 
-    def _spread_over_heights(
+    def _median_height(self, point: Tensor, places: Tensor, log_likelihoods: Tensor) -> Tensor:
+        """The posterior median of `places`, or else `point`, which is finer, if that is near it.
+
+        The best fit alone would explain a small error of the survey by a large height.
+        """
+        heights = places @ self.axes[2].cpu().double()
+        log_prior = -heights.abs() / (_USUAL_HEIGHT_SHARE * self.aperture)
+        median = int(((log_likelihoods + log_prior).softmax(0).cumsum(0) < 0.5).sum())
+        return places[median] if abs(median - _HEIGHTS // 2) > 1 else point
+
+    def _other_heights(
         self, point: Tensor, measured: Tensor, tolerance: float, path_variance: float
-    ) -> Tensor:
-        """The second moment `(3, 3)` about `point` of the places above and below it that fit too.
+    ) -> tuple[Tensor, Tensor]:
+        """The best places `(heights, 3)` above and below `point`, and their log-likelihoods.
 
         Heights run along the array's thinnest axis. `measured` has each pair's path difference.
         """
         axes, microphones = self.axes.cpu().double(), self.offsets.cpu().double()
-        heights = self.aperture * torch.linspace(-1, 1, _HEIGHTS, dtype=torch.float64)
+        span = self.aperture + self.is_nearly_flat * abs(float(point @ axes[2]))
+        heights = span * torch.linspace(-1, 1, _HEIGHTS, dtype=torch.float64)
         places = point + heights[:, None] * axes[2]
         fits = (self._path_differences(point[None])[:, 0] - measured).abs() < tolerance
         for _ in range(_NEWTON_STEPS):
@@ -218,5 +243,4 @@ class PositionHead(ArrayHead):
             places = places - (slopes.pinverse() @ residuals[..., None])[..., 0] @ axes[:2]
         residuals = self._path_differences(places).T - measured
         squared_errors = (residuals * fits).square().mean(-1)
-        weights = (-(len(microphones) - 1) * squared_errors / (2 * path_variance)).softmax(0)
-        return (places - point).T * weights @ (places - point)
+        return places, -(len(microphones) - 1) * squared_errors / (2 * path_variance)

@@ -31,9 +31,9 @@ WIDE_METHOD = "gcc-phat"
 _MAP_CELLS, _MAP_HALF_SIDE = 161, 0.7
 # A position that is unsure by more than this share of its distance is little but a direction.
 _MAX_RELATIVE_ERROR = 0.25
-# An array thinner than this share of its width is nearly flat. A height over it is pointed out if
-# it is unsure by the next share of that width, which is 0.3 m in a room.
-_MAX_THICKNESS, _MAX_HEIGHT_ERROR = 0.2, 0.05
+# A height over a nearly flat array is pointed out if it is unsure by this share of the array's
+# width, which is 0.3 m in a room.
+_MAX_HEIGHT_ERROR = 0.05
 # Paths that differ by less give delays that cannot be told from none.
 _EQUIDISTANT_M = 0.01
 _SHARED_OR_CENTRAL = (
@@ -216,9 +216,7 @@ def _warnings(head: PositionHead, found: Position) -> Iterator[str]:
     normal = head.axes[2].cpu().double()
     height_error = math.sqrt(max(float(normal @ found.covariance @ normal), 0))
     error = float(found.covariance.trace().sqrt())
-    thickness = np.ptp((head.offsets @ head.axes[2]).cpu().numpy())
-    is_nearly_flat = thickness < _MAX_THICKNESS * head.aperture
-    if is_nearly_flat and height_error > _MAX_HEIGHT_ERROR * head.aperture:
+    if head.is_nearly_flat and height_error > _MAX_HEIGHT_ERROR * head.aperture:
         yield "the microphones are nearly in a plane, so the source's height over it is unsure"
         error = math.sqrt(max(error**2 - height_error**2, 0))
     if error > _MAX_RELATIVE_ERROR * max(distance, head.aperture) or distance > head.reach:

@@ -126,3 +126,29 @@ def test_a_dry_clean_view_has_no_reverberation_and_no_gain(tmp_path):
     torch.testing.assert_close(*batch.clean.unbind(-2), atol=0.01, rtol=0)
     likeness = torch.cosine_similarity(batch.clips, batch.clean, dim=-1)
     assert 0.4 < likeness.median() < 0.95
+
+
+def test_directional_noise_has_its_level_and_one_delay_that_the_pair_allows():
+    settings = {"noise": 0, "mixture": 0, "shift": 0, "gain": (1, 1)}
+    result = augment(directional=1, directional_db=(-10, -10), **settings)
+    noise = result.clips - result.clean
+    assert float(noise.std() / result.clean.std()) == pytest.approx(10**-0.5, rel=0.05)
+    lags, curves = gcc(noise, 16_000, 3e-3)
+    delays = peak_delay(lags, curves).abs()
+    assert curves.amax(-1).min() > 0.9
+    assert 0.45e-3 < delays.max() < 0.2 / 343 + 5e-6
+    assert 0.25 < (delays < 5e-6).float().mean() < 0.75
+
+
+def test_an_overload_flattens_the_peaks_and_leaves_the_rest():
+    result = augment(noise=0, mixture=0, clipping=1)
+    limit = result.clips.abs().amax((-2, -1), keepdim=True)
+    torch.testing.assert_close(result.clips, result.clean.clamp(-limit, limit))
+    assert (limit[..., 0, 0] < 0.6 * result.clean.abs().amax((-2, -1))).sum() > 8
+
+
+def test_claps_are_short_and_have_the_delay_that_the_batch_states(voices):
+    batch = batches(voices, rooms=DRY, augment=CLEAN, claps=1, moments=2)[0]
+    assert (measured(batch.clips) - batch.clip_delays()).abs().median() < 5e-6
+    power = batch.scenes.square().flatten(1).sort(descending=True).values
+    assert (power[:, : power.shape[1] // 20].sum(1) / power.sum(1)).median() > 0.95

@@ -1,3 +1,5 @@
+import functools
+
 import numpy as np
 import pytest
 import scipy.signal
@@ -20,6 +22,8 @@ from tdenet.heads import DelayHead
 from tdenet.pipeline.delay_model import DelayModel
 from tdenet.scores import Search
 from tests.signals import delayed_pair
+
+RESIDUAL_PAIRNET = functools.partial(PairNet, residual_maps=2)
 
 
 @pytest.mark.parametrize("decode", ["peak", "mean", "median", "mode"])
@@ -83,7 +87,8 @@ def test_a_narrow_search_is_a_crop_of_a_wide_one():
 
 @pytest.mark.parametrize("search", [Search(16_000), Search(44_100, 0.02, (300, 3000))])
 @pytest.mark.parametrize(
-    "kind", [Gcc, PaperGcc, Iid, StereoCRW, PairNet, Pgcc, PublishedGcc, PublishedPgcc]
+    "kind",
+    [Gcc, PaperGcc, Iid, StereoCRW, PairNet, Pgcc, PublishedGcc, PublishedPgcc, RESIDUAL_PAIRNET],
 )
 def test_no_tensor_strays_from_the_callers_device(kind, search):
     # Unlike real meta tensors, fake ones refuse every operation that mixes two devices.

@@ -135,6 +135,18 @@ def test_a_nearly_flat_array_has_an_uncertainty_that_covers_its_height():
         assert "height" in result.warnings[0]
 
 
+def test_a_rough_survey_of_a_nearly_flat_array_is_not_explained_by_a_large_height():
+    mics = np.array([[0, 0, 1], [5, 0, 1], [5, 4, 1.1], [0, 4, 1], [2.5, -0.5, 1.3]])
+    errors = []
+    for seed in range(8):
+        rng = np.random.default_rng(seed)
+        rough, source = mics + rng.normal(0, 0.03, mics.shape), rng.uniform(1, [4, 3, 1.4])
+        result = locate_source(heard_at(rough, source), RATE, mics=mics)
+        errors.append(abs(result.position[2] - source[2]))
+        assert errors[-1] < 3 * result.uncertainty[2]
+    assert np.mean(errors) < 1
+
+
 @pytest.mark.parametrize("method", ["pairnet", "gcc-phat"])
 def test_a_reflection_inside_the_search_does_not_pass_for_a_delay_beyond_it(method):
     mics = np.array([[0, 1.0, 0], [-1.2, -2.2, 0.3]])
