@@ -5,12 +5,15 @@ loss:
   kind: moment-walk
   moments: 6
   anchor: true
-  distance: 5
+  known_delays: true
+  blur_ms: 0.006
+  distance: 8
   max_delay_ms: 3.5
 data:
-  # Half of the scenes are in the parent's rooms, so that it does not forget them.
+  # Half of the scenes are in the parent's rooms, with their true delays, so that
+  # it does not forget them.
   stereo_as_mono: 0.5
-  rooms: {count: 6000, spacing: [0.17, 0.35], rare_spacing: [0.02, 1.0], rare_share: 0.25, heads: 0.25}
+  rooms: {count: 6000, spacing: [0.17, 0.35], rare_spacing: [0.02, 1.0], rare_share: 0.5, heads: 0.2}
   seconds: 2.0
   reverb: 0.1
   clip_lengths: {1152: 0.4, 2048: 0.4, 7680: 0.2}

@@ -18,7 +18,7 @@ from tdenet.estimators import (
     load_estimator,
     save_estimator,
 )
-from tdenet.estimators.loading import method_path, read_checkpoint
+from tdenet.estimators.loading import DEFAULT_METHOD, method_path, read_checkpoint
 from tdenet.io.atomic import StrPath, check_output
 from tdenet.io.cache import cache_lock, cache_path
 from tdenet.io.progress import interruptible
@@ -83,7 +83,7 @@ def train(
     settings = _affordable(settings)
     earlier.check_recipe(settings)
     torch.manual_seed(settings.seed)
-    module = _module(settings, str(recipe))
+    module = _module(settings, str(recipe), earlier)
 
     with catch_signals(stop_signals(settings.trainer.warning_signals)) as request:
         try:
@@ -206,11 +206,23 @@ def _affordable(recipe: Recipe) -> Recipe:
     return Recipe.parse(values)
 
 
-def _module(recipe: Recipe, name: str) -> DelayModule:
+def _first_estimator(recipe: Recipe, earlier: EarlierRun) -> Estimator:
+    """The network that the run begins with, or one of the shape that its checkpoint has."""
+    if not recipe.init:
+        return Estimator.build(recipe.model)
+    if earlier.checkpoint:  # The parent may have been replaced since the run began.
+        estimator = load_estimator(earlier.checkpoint)
+        estimator.provenance = estimator.provenance.get("fine_tuned_from", {})
+        return estimator
+    estimator = load_estimator(recipe.init)
+    if recipe.model:
+        _check_init(estimator.config(), recipe)
+    return estimator
+
+
+def _module(recipe: Recipe, name: str, earlier: EarlierRun) -> DelayModule:
     try:
-        estimator = load_estimator(recipe.init) if recipe.init else Estimator.build(recipe.model)
-        if recipe.init and recipe.model:
-            _check_init(estimator.config(), recipe)
+        estimator = _first_estimator(recipe, earlier)
         loss = Loss.build(recipe.loss)
     except TdenetError as error:
         raise RecipeError(f"{name}: {error}") from error
@@ -230,10 +242,16 @@ def _check_init(config: dict[str, Any], recipe: Recipe) -> None:
     """Refuse weights of another model than the recipe's. It need not give every key."""
     merged = merge_sections({"model": config}, {"model": recipe.model})
     wanted = Estimator.build(merged["model"]).config()
-    if _network(wanted) != _network(config):
+    if _network(wanted) != _network(config) and not _is_default_in_place_of(recipe):
         raise TdenetError(f"model must match that of init, which is {config}")
     if wanted != config:
         log.warning("%s keeps the settings that it was trained with: %s", recipe.init, config)
+
+
+def _is_default_in_place_of(recipe: Recipe) -> bool:
+    """The default model has outgrown the `pairnet` recipe, and still serves as its `init`."""
+    is_default = method_path(str(recipe.init)) == method_path(DEFAULT_METHOD)
+    return is_default and recipe.model == load_recipe("pairnet").model
 
 
 def _network(config: dict[str, Any]) -> dict[str, Any]:

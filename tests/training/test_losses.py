@@ -96,6 +96,16 @@ def test_the_anchor_prefers_the_delay_of_the_whole_scene_to_one_that_has_shrunk(
     assert anchored(true, data) + 1 < anchored(shrunk, data)
 
 
+def test_known_delays_overrule_a_biased_anchor_and_leave_stereo_to_it():
+    scenes = torch.from_numpy(delayed_pair(4e-4, snr_db=0))[None]
+    data = batch(4, scenes=1)._replace(scenes=scenes, shifts=torch.zeros(1, 4))
+    true, shrunk = (pointing_at(data.signs * delay) for delay in (5e-4, 4e-4))
+    loss = MomentWalk(moments=4, anchor=True, known_delays=True)
+    in_a_room, stereo = (data._replace(delays=torch.tensor([d])) for d in (5e-4, torch.nan))
+    assert loss(true, in_a_room) + 1 < loss(shrunk, in_a_room)
+    assert loss(true, stereo) == MomentWalk(moments=4, anchor=True)(true, stereo)
+
+
 def test_the_two_moment_walk_is_the_probability_of_returning():
     data, logits = batch(), 3 * torch.randn(3, 2, 513)
     probs, returns = logits.softmax(-1), torch.zeros(3)

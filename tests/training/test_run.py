@@ -6,6 +6,7 @@ import pytest
 import torch
 
 from tdenet import TdenetError, load_estimator, train
+from tdenet.estimators import PairNet, save_estimator
 from tdenet.estimators.loading import read_checkpoint
 from tdenet.training.losses import MomentWalk
 from tdenet.training.module import DelayModule
@@ -124,6 +125,27 @@ def test_adapting_to_stereo_starts_from_the_shipped_model(tiny, tmp_path):
     assert 0 < max((adapted[name] - shipped[name]).abs().max() for name in names) < 0.02
     with pytest.raises(TdenetError, match="needs mono audio"):
         train("pairnet-supervised", tmp_path / "audio", tmp_path / "labels", overrides=tiny)
+
+
+def test_a_run_goes_on_when_its_parent_has_been_replaced_by_another_network(voices, tiny, tmp_path):
+    parent, out = tmp_path / "parent.safetensors", tmp_path / "run"
+    for steps, channels in ((3, 8), (6, 16)):
+        network = PairNet(channels=channels)
+        network.provenance = {"channels": channels}
+        save_estimator(network, parent)
+        train(
+            "adapt", voices, out, overrides=[*tiny, f"init={parent}", f"trainer.max_steps={steps}"]
+        )
+    resumed = load_estimator(out / "last.ckpt")
+    assert (resumed.options.channels, resumed.provenance["steps"]) == (8, 6)
+    assert resumed.provenance["fine_tuned_from"] == {"channels": 8}
+
+
+def test_the_default_model_serves_as_init_of_the_recipe_that_it_has_outgrown(
+    voices, tiny, tmp_path
+):
+    model = train("pairnet", voices, tmp_path, overrides=[*tiny, "init=pairnet"])
+    assert load_estimator(model).config() == load_estimator("pairnet").config()
 
 
 def test_a_terminated_run_does_not_pass_for_a_finished_one(voices, tiny, tmp_path, monkeypatch):

@@ -74,6 +74,9 @@ class MomentWalk(_DelayLoss, kind="moment-walk"):
         moments: int = Field(default=2, ge=2)
         """The moments in one walk. A scene with more of them gives several walks."""
         anchor: bool = False
+        known_delays: bool = False
+        """With `anchor`, a scene in a simulated room takes its true delay as the anchor. Those are
+        labels, which keep a model that was trained on them from learning GCC-PHAT's bias."""
 
     min_moments = 2
 
@@ -88,6 +91,8 @@ class MomentWalk(_DelayLoss, kind="moment-walk"):
         walks = log_probs.unfold(1, moments, moments).mT  # (scenes, walks, moments, lags)
         if self.options.anchor:
             anchor = self._anchor(estimator, batch.scenes, scores)
+            if self.options.known_delays:
+                anchor = _with_true_delays(anchor, batch.delays / scores.step)
             returns = anchor[:, None] + _MOMENTS_PER_ANCHOR * walks.mean(2)
             loss = -returns.logsumexp(-1).mean() / _MOMENTS_PER_ANCHOR
         else:
@@ -129,6 +134,13 @@ class Regression(Loss, kind="regression"):
         mean_delays = (scores.log_probs.exp() * scores.lags).sum(-1)
         errors = mean_delays - _labels(batch).clamp(-limit, limit)
         return (errors * estimator.rate).abs().pow(self.options.power).mean()
+
+
+def _with_true_delays(log_probs: Tensor, delays: Tensor) -> Tensor:
+    """`(scenes, lags)`, sure of `delays` `(scenes,)`, in steps, unless NaN or past the search."""
+    reach = log_probs.shape[-1] // 2
+    truth = histogram(delays.nan_to_num()[:, None] + reach, log_probs.shape[-1])
+    return torch.where(delays.abs()[:, None] <= reach, (truth + 1e-30).log(), log_probs)
 
 
 def _labels(batch: Batch) -> Tensor:
