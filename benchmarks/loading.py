@@ -11,15 +11,15 @@ from tdenet.data.batches import Batches
 from tdenet.data.corpora import open_corpora
 from tdenet.estimators import Estimator
 from tdenet.training.losses import Loss
-from tdenet.training.module import DelayModule
 from tdenet.training.recipe import load_recipe
+from tdenet.training.recipe_module import RecipeModule
 from tdenet.training.trainer import choose_precision
 
 
 def measure(name: str, data: Path, steps: int) -> tuple[str, ...]:
     recipe = load_recipe(name)
     batches = Batches(recipe.data, open_corpora(data, held_out=0.1)[0], seed=0)
-    module = DelayModule(recipe, Estimator.build(recipe.model), Loss.build(recipe.loss))
+    module = RecipeModule(recipe, Estimator.build(recipe.model), Loss.build(recipe.loss))
     optimizer = module.configure_optimizers()
     for number in range(steps):  # Fills the caches of rooms and of decoded audio.
         batches[number]

@@ -24,7 +24,7 @@ from tdenet.cli import main as tdenet
 from tdenet.data.synthetic import voice
 from tdenet.io.audio import write_wav
 from tdenet.training import calibration, run
-from tdenet.training.module import DelayModule
+from tdenet.training.recipe_module import RecipeModule
 
 _OVERRIDES = [
     "data={rooms: {count: 12}, batch_size: 8, clip_lengths: {1152: 1}}",
@@ -33,11 +33,11 @@ _OVERRIDES = [
 ]
 # The function in which the signal is sent, and the calls of it that may be chosen.
 _MOMENTS = {
-    "a step": (DelayModule, "training_step", (0, 1, 2, 3, 4, 8, 9, 10)),
-    "validation": (DelayModule, "validation_step", (0, 1, 1, 2)),
+    "a step": (RecipeModule, "training_step", (0, 1, 2, 3, 4, 8, 9, 10)),
+    "validation": (RecipeModule, "validation_step", (0, 1, 1, 2)),
     "set-up": (run, "open_corpora", (0,)),
     "calibration": (calibration, "_outcome", (0,)),
-    "saving": (DelayModule, "on_save_checkpoint", (0,)),
+    "saving": (RecipeModule, "on_save_checkpoint", (0,)),
 }
 _HUNG_S = 120
 _FORK = multiprocessing.get_context("fork")

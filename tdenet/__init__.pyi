@@ -1,5 +1,6 @@
 # The public names. lazy_loader reads this file at run time, and type checkers read it too.
 
+from .data.layouts import Entry as Entry
 from .errors import AudioError as AudioError
 from .errors import LibraryError as LibraryError
 from .errors import ModelError as ModelError
@@ -39,7 +40,9 @@ from .plots.overlay import draw_delays as draw_delays
 from .plots.sync import plot_sync as plot_sync
 from .plots.tracks import plot_tracks as plot_tracks
 from .scores import DelayScores as DelayScores
+from .scores import Search as Search
 from .server.run import serve as serve
+from .settings import Settings as Settings
 from .spatial.files import encode_spatial as encode_spatial
 from .spatial.files import render_spatial as render_spatial
 from .spatial.files import stream_spatial as stream_spatial

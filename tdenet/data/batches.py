@@ -35,6 +35,10 @@ class BatchSettings(SceneSettings):
     meetings: MeetingSettings | None = None
     """If set, a clip is a meeting of several sources, which is what a tracker trains on."""
 
+    def draw_length(self, rng: np.random.Generator) -> int:
+        odds = np.array(list(self.clip_lengths.values()))
+        return int(rng.choice(list(self.clip_lengths), p=odds / odds.sum()))
+
 
 class Sources(NamedTuple):
     """Who sounds where in a batch of meetings. A meeting with fewer sources has silent ones."""
@@ -125,8 +129,7 @@ class Batches(Dataset[Batch]):
     def _draw_size(self, rng: np.random.Generator) -> tuple[int, float]:
         """The length of a batch's clips, and about how many it holds."""
         settings = self._settings
-        odds = np.array(list(settings.clip_lengths.values()))
-        length = int(rng.choice(list(settings.clip_lengths), p=odds / odds.sum()))
+        length = settings.draw_length(rng)
         return length, settings.batch_size * min(settings.reference_length / length, 1)
 
     def _recorded_noise(self, shape: tuple[int, ...], rng: np.random.Generator) -> Tensor | None:

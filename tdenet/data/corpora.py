@@ -40,18 +40,19 @@ def open_corpora(
     min_duration: float = MIN_DURATION_S,
     rate: int = RATE,
     keep_level: bool = False,
+    reader: str | None = None,
 ) -> tuple[Corpora, Corpora]:
     """Index the folders; return the audio for training, and the `held_out` share.
 
     Files that a corpus sets aside for testing are in neither. `rate` and `keep_level` are those
-    of `Corpus`.
+    of `Corpus`, and `reader` names the one for `data`.
     """
 
-    def split(folders: Folders, mono: bool) -> list[Corpus]:
-        manifests = _split(folders, held_out, mono, min_duration)
+    def split(folders: Folders, mono: bool, reader: str | None = None) -> list[Corpus]:
+        manifests = _split(folders, held_out, mono, min_duration, reader)
         return [Corpus(m, downmix=mono, rate=rate, keep_level=keep_level) for m in manifests]
 
-    if not (main := split(data, downmix)):
+    if not (main := split(data, downmix, reader)):
         raise TdenetError("give at least one folder of audio")
     parts = itertools.zip_longest(main, split(sounds, True), split(noise, True))
     training, validation = itertools.starmap(Corpora, parts)
@@ -82,9 +83,16 @@ def _listed(folders: Folders) -> Sequence[StrPath]:
 
 
 def _split(
-    folders: Folders, held_out: float, mono: bool = True, min_duration: float = MIN_DURATION_S
+    folders: Folders,
+    held_out: float,
+    mono: bool = True,
+    min_duration: float = MIN_DURATION_S,
+    reader: str | None = None,
 ) -> list[Manifest]:
     """The files for training and those for validation; nothing if there are no folders."""
-    manifests = [index(root, downmix=mono, min_duration=min_duration) for root in _listed(folders)]
+    manifests = [
+        index(root, downmix=mono, min_duration=min_duration, reader=reader)
+        for root in _listed(folders)
+    ]
     halves = [manifest.part(test=False).split(held_out) for manifest in manifests]
     return [Manifest.join(side) for side in zip(*halves, strict=True)]

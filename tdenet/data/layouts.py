@@ -4,8 +4,8 @@ A reader takes a file's path and returns its record, or None if the path is not 
 """
 
 import re
-from collections.abc import Callable, Iterator
-from functools import lru_cache
+from collections.abc import Callable
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -13,6 +13,8 @@ import h5py
 
 from tdenet.errors import TdenetError
 from tdenet.io.audio import find_audio
+from tdenet.plugins import load_plugin, plugin_names
+from tdenet.settings import unknown
 
 
 class Entry(NamedTuple):
@@ -80,17 +82,39 @@ def _fair_play_tests(root: Path) -> frozenset[str]:
         raise TdenetError(f"{splits[0]}: is not an HDF5 file with paths under 'audio'") from error
 
 
-READERS: list[Callable[[Path], Entry | None]] = [_librispeech, _timit, _voxceleb2, _fma, _fair_play]
+_Reader = Callable[[Path], Entry | None]
+
+_PLUGIN_GROUP = "tdenet.corpus_readers"
+_READERS: dict[str, _Reader] = {
+    "librispeech": _librispeech,
+    "timit": _timit,
+    "voxceleb2": _voxceleb2,
+    "fma": _fma,
+    "fair-play": _fair_play,
+}
+
+
+@lru_cache(maxsize=1)
+def _readers() -> dict[str, _Reader]:
+    """By name. Those of other packages are asked first."""
+    names = sorted(plugin_names(_PLUGIN_GROUP))
+    if taken := _READERS.keys() & names:
+        raise TdenetError(f"a plug-in registers the corpus reader {min(taken)!r}, as tdenet does")
+    return {name: load_plugin(_PLUGIN_GROUP, name) for name in names} | _READERS
 
 
 def entry_of(path: Path, root: Path) -> Entry:
     """The record of a file below `root`. In a plain folder, the group is the top subfolder."""
     top = path.name if path == root else path.parts[len(root.parts)]
-    return next(filter(None, (read(path) for read in READERS)), Entry(top))
+    return next(filter(None, (read(path) for read in _readers().values())), Entry(top))
 
 
-def list_entries(root: Path) -> Iterator[tuple[Path, Entry]]:
-    """Each audio file below `root`, copies aside."""
-    for path in find_audio(root):
-        if not (entry := entry_of(path, root)).is_copy:
-            yield path, entry
+def list_entries(root: Path, reader: str | None = None) -> list[tuple[Path, Entry]]:
+    """Each audio file below `root`, copies aside. A `reader` leaves out those it does not know."""
+    if reader is not None and reader not in _readers():
+        raise TdenetError(unknown("corpus", reader, _readers()))
+    read = _readers()[reader] if reader else partial(entry_of, root=root)
+    entries = [(path, e) for path in find_audio(root) if (e := read(path)) and not e.is_copy]
+    if not entries:
+        raise TdenetError(f"holds no file that the {reader or 'corpus'} reader takes", root)
+    return entries

@@ -97,13 +97,17 @@ class Manifest:
 
 
 def index(
-    root: StrPath, *, downmix: bool = False, min_duration: float = MIN_DURATION_S
+    root: StrPath,
+    *,
+    downmix: bool = False,
+    min_duration: float = MIN_DURATION_S,
+    reader: str | None = None,
 ) -> Manifest:
     """List the usable files below `root`, and count the others in a warning.
 
     Only new and changed files are opened. Dual-mono files are usable only with `downmix`.
     """
-    paths, entries = zip(*list_entries(Path(root).absolute()), strict=True)
+    paths, entries = zip(*list_entries(Path(root).absolute(), reader), strict=True)
     durations, channels, faults = _probe_all(Path(root).resolve(), paths).T
     faults[(faults != Fault.BROKEN) & (durations < min_duration)] = Fault.SHORT
     usable = (faults == Fault.NONE) | ((faults == Fault.DUAL_MONO) & downmix)

@@ -23,6 +23,7 @@ class Estimator(Configurable):
     pieces: their evidence is added, and scored once.
     """
 
+    plugin_group = "tdenet.estimators"
     decode: Decode = "median"
     """The decoding that suits these scores best, and for which the confidence is calibrated."""
     exportable = True

@@ -19,10 +19,15 @@ class Calibration(nn.Module):
         super().__init__()
         self.hidden = nn.Linear(FEATURES, _HIDDEN)
         self.correction = nn.Linear(_HIDDEN, 1)
-        nn.init.zeros_(self.correction.weight)
-        nn.init.zeros_(self.correction.bias)
         self.slope = nn.Parameter(torch.ones(1))
         self.requires_grad_(False)  # It is fitted after training, and not by it.
+        self.reset()
+
+    def reset(self) -> None:
+        """Make the confidence the scores' own probability."""
+        nn.init.zeros_(self.correction.weight)
+        nn.init.zeros_(self.correction.bias)
+        nn.init.ones_(self.slope)
 
     def forward(self, features: Tensor) -> Tensor:
         """Calibrated log-odds `(batch,)` from `(batch, FEATURES)`, the raw log-odds first."""

@@ -22,6 +22,7 @@ _WARP_DEVIATION, _COLOUR_DEVIATION = 0.06, 0.05
 class FaceEncoder(Configurable):
     """Works in two steps. `freeze` learns nothing, so training caches what it gives."""
 
+    plugin_group = "tdenet.face_encoders"
     exportable = True
     crop: Crop = "tight"
     """The box around a face that it was trained on."""

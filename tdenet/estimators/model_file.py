@@ -19,6 +19,8 @@ from tdenet import __version__
 from tdenet.errors import ModelError, TdenetError, too_new
 from tdenet.estimators.base import Estimator
 from tdenet.io.atomic import StrPath, atomic_path
+from tdenet.plugins import plugin_package
+from tdenet.settings import Configurable, UnknownKindError
 
 FORMAT = "tdenet-model"
 FORMAT_VERSION = 1
@@ -26,6 +28,7 @@ FORMAT_VERSION = 1
 # More lets a false configuration waste more memory (this is 16 MB); less sends more valid files
 # through the slow trial in `_build`.
 _SPARE_ELEMENTS = 1 << 22
+_NO_PACKAGES = ("tdenet", "__main__")
 
 
 def to_bytes(estimator: Estimator) -> bytes:
@@ -37,14 +40,27 @@ def to_bytes(estimator: Estimator) -> bytes:
         "config": json.dumps(estimator.config()),
         "provenance": json.dumps(estimator.provenance),
     }
+    if packages := _packages(estimator):
+        metadata["packages"] = json.dumps(packages)
     state = {name: tensor.cpu().contiguous() for name, tensor in estimator.state_dict().items()}
     return safetensors.torch.save(state, metadata)
 
 
+def _packages(estimator: Estimator) -> dict[str, str]:
+    """The package of each kind that is not tdenet's own. It serves an error message alone."""
+    packages = {}
+    for part in estimator.modules():
+        top = type(part).__module__.partition(".")[0]
+        if isinstance(part, Configurable) and part.has_own_kind and top not in _NO_PACKAGES:
+            packages[part.kind] = plugin_package(part.plugin_group, part.kind) or top
+    return packages
+
+
 def save_estimator(estimator: Estimator, path: StrPath) -> Path:
     """Write a model file atomically."""
+    content = to_bytes(estimator)
     with atomic_path(path) as scratch:
-        scratch.write_bytes(to_bytes(estimator))
+        scratch.write_bytes(content)
     return Path(path)
 
 
@@ -60,13 +76,22 @@ def from_bytes(content: bytes, **options: Any) -> Estimator:
         check_version(int(metadata["format_version"]), FORMAT_VERSION)
         config = dict(json.loads(metadata["config"])) | options
         provenance = json.loads(metadata["provenance"])
+        packages = dict(json.loads(metadata.get("packages", "{}")))
     except TdenetError:
         raise
     except (SafetensorError, KeyError, TypeError, ValueError) as error:
         raise ModelError("is not a model file, or is damaged") from error
 
-    with torch.random.fork_rng(devices=[]):
-        estimator = _build(config, state)
+    try:
+        with torch.random.fork_rng(devices=[]):
+            estimator = _build(config, state)
+    except UnknownKindError as error:
+        if error.kind not in packages:
+            raise
+        raise ModelError(
+            f"its kind {error.kind!r} comes from the package {packages[error.kind]!r:.80}, "
+            "which is not installed or does not register it"
+        ) from error
     _check_shapes(estimator, state)
     for name, tensor in sorted(state.items()):
         if not tensor.isfinite().all():

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable
-from typing import Self
+from typing import Any, Self
 
 from torch import Tensor
 
@@ -30,6 +30,11 @@ class Separated(Estimator):
     @property
     def name(self) -> str:
         return f"separated + {self.estimator.name}"
+
+    def config(self) -> dict[str, Any]:
+        raise ModelError(
+            "a Separated cannot be stored, since its separator is code; store its estimator"
+        )
 
     def highest_frequency(self) -> float:
         return self.estimator.highest_frequency()

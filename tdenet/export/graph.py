@@ -14,8 +14,7 @@ from torch import Tensor, nn
 from torch.export import Dim
 
 from tdenet.errors import TdenetError, import_extra
-from tdenet.estimators.base import Estimator
-from tdenet.estimators.loading import Method, load_estimator, method_path
+from tdenet.estimators.loading import Method, load_estimator, method_files
 from tdenet.estimators.model_file import to_bytes
 from tdenet.estimators.onnx_graph import EMBEDDED_MODEL, EXPORT_VERSION
 from tdenet.estimators.tracknet import TrackNet
@@ -76,7 +75,7 @@ def export_model(
         raise TdenetError("name the export .onnx or .pt2", out)
     if suffix == ".onnx":
         import_extra("onnxscript", "export")
-    check_output(out, [] if isinstance(method, Estimator) else [method_path(method)])
+    check_output(out, method_files(method))
     estimator = load_estimator(method)
     if not estimator.exportable:
         raise TdenetError(f"{method}: this method cannot be exported")

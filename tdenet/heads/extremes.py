@@ -65,10 +65,23 @@ class ExtremesHead(nn.Module):
 
     def forward(self, scores: DelayScores) -> Extremes:
         heights = scores.log_probs - scores.log_probs.median(-1, keepdim=True).values
-        pairs = heights.reshape(-1, *heights.shape[-2:])
+        pairs = heights.detach().reshape(-1, *heights.shape[-2:])
         ends = torch.stack([_extremes(pair, scores.lags, scores.step) for pair in pairs], dim=1)
-        least, most = ends.view(2, *heights.shape[:-2])
+        ends = ends.view(2, *heights.shape[:-2])
+        if scores.log_probs.requires_grad:  # A search has no gradient, but a mean around it has.
+            means = _mean_delays_near(ends, scores)
+            ends = ends + (means - means.detach())
+        least, most = ends
         return Extremes(least, most, self.speed * (most - least) / 2)
+
+
+def _mean_delays_near(delays: Tensor, scores: DelayScores) -> Tensor:
+    """The mean lag of the peak at each of `delays`, in the sum of the frames' probabilities."""
+    is_near = (scores.lags - delays.nan_to_num()[..., None]).abs() <= max(
+        _MIN_SEPARATION_S, scores.step
+    )
+    log_sums = scores.log_probs.logsumexp(-2).where(is_near, -torch.inf)
+    return log_sums.softmax(-1) @ scores.lags
 
 
 def _extremes(heights: Tensor, lags: Tensor, step: float) -> Tensor:

@@ -54,10 +54,13 @@ _MAX_THICKNESS = 0.2
 # their width. In simulated rooms with surveys 3 to 8 cm off, that takes a quarter off the error.
 # Under 0.1, it begins to cost accuracy with an exact survey.
 _USUAL_HEIGHT_SHARE = 0.15
+# Along an axis that changes the paths by less than this for each metre, the gradient fades out. A
+# distant source's range would otherwise have a huge one.
+_DAMPING = 0.02
 
 
 class Position(NamedTuple):
-    """In metres, in float64 on the CPU."""
+    """In metres, in float64 on the CPU. A batch of scores gives each tensor its leading axes."""
 
     point: Tensor
     covariance: Tensor
@@ -65,6 +68,7 @@ class Position(NamedTuple):
     agreeing: Tensor
     """`(pairs,)`: whether a pair's own best delay fits the point."""
     dims: int
+    """The axes that were searched: in a batch, the most for any of its rows."""
 
 
 class PositionHead(ArrayHead):
@@ -102,9 +106,37 @@ class PositionHead(ArrayHead):
         return float(heights.max() - heights.min()) < _MAX_THICKNESS * self.aperture
 
     def forward(self, scores: DelayScores) -> Position:
-        """Locate the source of one set of scores `(pairs, lags)`."""
+        """Locate the source of each of the scores `(..., pairs, lags)`."""
         curves, step_m = self.robust_scores(scores), scores.step * self.speed
         tolerance = max(_TOLERANCE_SHARE * self.aperture, 2 * step_m)
+        found = []
+        for row in curves.reshape(-1, *curves.shape[-2:]):
+            position = self._locate(row.detach(), step_m, tolerance)
+            if row.requires_grad:
+                shift = self._shift(position, row, step_m, tolerance)
+                position = position._replace(point=position.point + (shift - shift.detach()))
+            found.append(position)
+        *columns, dims = zip(*found, strict=True)
+        point, covariance, agreeing = (
+            torch.stack(column).view(*curves.shape[:-2], *column[0].shape) for column in columns
+        )
+        return Position(point, covariance, agreeing, max(dims))
+
+    def _shift(self, found: Position, curves: Tensor, step_m: float, tolerance: float) -> Tensor:
+        """A Gauss-Newton step `(3,)` towards the pairs' mean paths near `found`.
+
+        The search has no gradient, so its answer takes that of this step.
+        """
+        point, axes = found.point - self.centre, self.axes[: found.dims].cpu().double()
+        nearby, lags_m = self._curves_near(point.to(curves), curves, step_m, tolerance)
+        paths = (nearby.softmax(-1) @ lags_m).cpu().double()
+        away = F.normalize(point - self.offsets.cpu().double(), dim=-1) @ axes.T
+        first, second = away[self.pairs.T.cpu()]
+        slopes = second - first
+        damping = _DAMPING**2 * torch.eye(found.dims, dtype=torch.float64)
+        return torch.linalg.solve(slopes.T @ slopes + damping, slopes.T @ paths) @ axes
+
+    def _locate(self, curves: Tensor, step_m: float, tolerance: float) -> Position:
         fits = []
         for dims in self._dims_tried:
             start = self._search(curves, step_m, tolerance, dims)
@@ -162,15 +194,21 @@ class PositionHead(ArrayHead):
         tight = self._response(curves, cells, step_m, tolerance / 4)
         return cells[(loose + tight).argmax()]
 
+    def _curves_near(
+        self, point: Tensor, curves: Tensor, step_m: float, tolerance: float
+    ) -> tuple[Tensor, Tensor]:
+        """`curves` without the lags that are far from those of `point`, and the lags in metres."""
+        zero = curves.shape[-1] // 2
+        lags_m = (torch.arange(curves.shape[-1], device=curves.device) - zero) * step_m
+        is_far = (lags_m - self._path_differences(point[None])).abs() > _PEAK_TOLERANCES * tolerance
+        return curves - _EXCLUDED_NATS * is_far, lags_m
+
     def _peaks_near(
         self, point: Tensor, curves: Tensor, step_m: float, tolerance: float
     ) -> tuple[Tensor, Tensor]:
         """Each pair's path difference `(pairs,)` near that of `point`, and whether it agrees."""
-        zero = curves.shape[-1] // 2
-        lags_m = (torch.arange(curves.shape[-1], device=curves.device) - zero) * step_m
-        is_far = (lags_m - self._path_differences(point[None])).abs() > _PEAK_TOLERANCES * tolerance
-        nearby = curves - _EXCLUDED_NATS * is_far
-        differences = (peak(nearby) - zero) * step_m
+        nearby, _ = self._curves_near(point, curves, step_m, tolerance)
+        differences = (peak(nearby) - curves.shape[-1] // 2) * step_m
         return differences.cpu().double(), (nearby.amax(-1) > -_AGREEING_NATS).cpu()
 
     def _fit(

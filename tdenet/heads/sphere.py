@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from scipy.spatial import KDTree
 from torch import Tensor, nn
+from torch.nn import functional as F
 
 from tdenet.ops.angles import within_deg
 
@@ -14,6 +15,10 @@ TOLERANCE_DEG = 10.0
 # A peak must top this many nearest points, itself included. On the sphere that is the six around it
 # and most of the next ring, so a ripple on a ridge is no peak.
 _NEIGHBOURS = 12
+# For its gradient, a map is flattened until its peak is at most this far over its mean. A sharper
+# one would lie in one cell, and its mean would not move.
+_GRADIENT_CONTRAST_NATS = 12.0
+_EXCLUDED_NATS = 1e3
 
 
 class Directions(NamedTuple):
@@ -58,4 +63,20 @@ class Grid(nn.Module):
         """Give `vectors` `(..., sources, 3)` their confidence."""
         near = within_deg(vectors, self.points, TOLERANCE_DEG)
         mass = (log_probs.exp()[..., None, :] * near).sum(-1).clamp(max=1)
+        if log_probs.requires_grad:
+            means = self._posterior_means(vectors.detach(), exists, log_probs)
+            vectors = vectors.detach() + (means - means.detach())
         return Directions(vectors, mass.masked_fill(~exists, torch.nan), log_probs)
+
+    def _posterior_means(self, vectors: Tensor, exists: Tensor, log_probs: Tensor) -> Tensor:
+        """The mean direction of the part of the map that is nearest to each of `vectors`.
+
+        A search has no gradient, so its answer takes that of this mean. Both move alike when the
+        map shifts, and the mean also gains when a wrong peak falls.
+        """
+        contrast = (log_probs.amax(-1, keepdim=True) - log_probs.mean(-1, keepdim=True)).detach()
+        softened = log_probs * (_GRADIENT_CONTRAST_NATS / contrast.clamp(min=1e-6)).clamp(max=1)
+        cosines = (vectors @ self.points.T).masked_fill(~exists[..., None], -2)
+        is_another_source = cosines < cosines.amax(-2, keepdim=True)
+        weights = (softened[..., None, :] - _EXCLUDED_NATS * is_another_source).softmax(-1)
+        return F.normalize(weights @ self.points, dim=-1)

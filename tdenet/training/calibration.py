@@ -25,7 +25,7 @@ from tdenet.data.voices import WithVoices, has_stereo_files
 from tdenet.errors import TdenetError
 from tdenet.estimators import AudioVisual, Estimator, load_estimator, save_estimator
 from tdenet.estimators.calibration import Calibration
-from tdenet.estimators.loading import method_path
+from tdenet.estimators.loading import method_files
 from tdenet.io.atomic import StrPath, check_output
 from tdenet.io.progress import track
 from tdenet.ops.filters import fractional_delay
@@ -78,7 +78,7 @@ def calibrate(
     batches: int = 1000,
 ) -> Path:
     """Write a copy of `method` whose confidence is fitted to `data`, placed in simulated rooms."""
-    check_output(out, [method_path(method)])
+    check_output(out, method_files(method))
     estimator = load_estimator(method)
     if not hasattr(estimator, "kind"):
         raise TdenetError(f"{method}: calibrate the model file, and then export it again")
@@ -95,14 +95,6 @@ def calibrate(
         _, held_out = open_corpora(data, sounds, noise, held_out=0.1, downmix=True, **audio_form)
     fit_calibration(estimator, held_out, _ROOMS, batches)
     return save_estimator(estimator, out)
-
-
-@torch.no_grad()
-def reset_calibration(estimator: Estimator) -> None:
-    """Make the confidence the scores' own probability again."""
-    estimator.calibration.correction.weight.zero_()
-    estimator.calibration.correction.bias.zero_()
-    estimator.calibration.slope.fill_(1)
 
 
 def fit_calibration(

@@ -1,117 +1,88 @@
-"""Folders of audio as a Lightning data module."""
+"""Folders of audio as a Lightning data module, for any trainer."""
 
-import itertools
-import math
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from functools import partial
-from signal import Signals
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import pytorch_lightning as pl
-import torch
-from torch.utils.data import DataLoader
+from torch.utils.data import DataLoader, Sampler
 
-from tdenet.data.batches import Batch, Batches, BatchSettings
-from tdenet.data.corpora import Corpora
-from tdenet.data.meetings import Meetings
-from tdenet.data.mixtures import Mixtures
-from tdenet.data.people import People
-from tdenet.data.rooms import RoomSettings
-from tdenet.io.cache import cache_lock, cache_path
-from tdenet.training.recipe import Recipe
-from tdenet.training.signals import hold_signals, obey_parent_only, stop_signals
-
-
-def numbered_batches(settings: BatchSettings, corpora: Corpora, seed: int) -> Batches:
-    """The kind of batches that suits the audio: meetings, mixtures of people, or scenes."""
-    if settings.meetings:
-        return Meetings(settings, corpora, seed)
-    supply = Mixtures if isinstance(corpora.main, People) else Batches
-    return supply(settings, corpora, seed)
-
-
-def prepare_once(batches: Batches, rooms: RoomSettings) -> None:
-    """Load the `rooms` of `batches`. One process simulates them, and the other ranks wait."""
-    with cache_lock(cache_path("rooms", 1, rooms.model_dump_json()), "Simulating rooms"):
-        batches.prepare()
-
-
-def steps_for_epochs(recipe: Recipe, corpora: Corpora, epochs: float) -> int:
-    """The steps that draw `epochs` clips for each file of the main corpus."""
-    odds, clips_a_batch = recipe.data.clip_lengths, 0.0
-    for length in odds:
-        # A batch holds whole scenes, so it can have more or fewer clips than `batch_size`.
-        settings = recipe.data.model_copy(update={"clip_lengths": {length: 1.0}})
-        batch = numbered_batches(settings, corpora, recipe.seed)[0]
-        clips_a_batch += batch.signs.numel() * odds[length] / sum(odds.values())
-    trainer = recipe.trainer
-    clips_a_step = clips_a_batch * trainer.devices * trainer.nodes * trainer.accumulate
-    return math.ceil(epochs * len(corpora.main.manifest) / clips_a_step)
-
-
-@dataclass(frozen=True)
-class _Endless:
-    """Batch numbers without a length, so that a whole run is one epoch."""
-
-    start: int
-    step: int
-
-    def __iter__(self) -> Iterator[int]:
-        return itertools.count(self.start, self.step)
-
-
-class _Loader(DataLoader[Batch]):
-    """Its workers start with `signals` held back, so that none can die before it is ready."""
-
-    def __init__(self, batches: Batches, signals: set[Signals], **options: Any) -> None:
-        super().__init__(batches, worker_init_fn=partial(obey_parent_only, signals), **options)
-        self._signals = signals
-
-    def __iter__(self) -> Any:
-        with hold_signals(self._signals):
-            return super().__iter__()
+from tdenet.data import RATE
+from tdenet.data.batches import Batch, BatchSettings
+from tdenet.data.corpora import Folders, open_corpora
+from tdenet.training.recipe_data import numbered_batches, prepare_once
 
 
 class AudioData(pl.LightningDataModule):
-    """Deals numbered batches to the ranks in turn. A resume goes on from the next number."""
+    """Batches as `tdenet train` makes them: stereo as it is, and mono in simulated rooms.
 
-    trainer: pl.Trainer
+    Args:
+        folders: Of audio. A share of its speakers or tracks is held out for validation.
+        sounds: Folders of music or everyday sounds.
+        noise: Folders of background noise.
+        data: A recipe's `data` section.
+        rate: The estimator's, in hertz.
+        keep_level: Leave the clips at the level of their files, for an estimator that hears it.
+        batches: In an epoch, over all devices. Each epoch has new ones.
+        validation_batches: Over all devices. They are the same each time.
+        validation_share: Of the speakers or tracks.
+        workers: Processes that make batches.
+        seed: A batch depends on this and on its number alone.
+    """
 
-    def __init__(self, recipe: Recipe, training: Corpora, validation: Corpora) -> None:
+    def __init__(
+        self,
+        folders: Folders,
+        *,
+        sounds: Folders = (),
+        noise: Folders = (),
+        data: Mapping[str, Any] | None = None,
+        rate: int = RATE,
+        keep_level: bool = False,
+        batches: int = 1000,
+        validation_batches: int = 40,
+        validation_share: float = 0.1,
+        workers: int = 0,
+        seed: int = 0,
+    ) -> None:
         super().__init__()
-        self._settings, self.held_out = recipe.trainer, validation
-        self._training = numbered_batches(recipe.data, training, recipe.seed)
-        self._validation = numbered_batches(recipe.data, validation, recipe.seed + 1)
-        self._dealt = self._steps = 0  # The batches and steps before this process began.
+        self._settings = settings = BatchSettings.parse(dict(data or {}))
+        training, validation = open_corpora(
+            folders,
+            sounds,
+            noise,
+            held_out=validation_share,
+            downmix=settings.downmix,
+            min_duration=settings.min_file_seconds,
+            rate=rate,
+            keep_level=keep_level,
+        )
+        self._training = numbered_batches(settings, training, seed)
+        self._validation = numbered_batches(settings, validation, seed + 1)
+        self._batches, self._validation_batches = batches, validation_batches
+        self._options: dict[str, Any] = {"batch_size": None, "num_workers": workers}
+        self._options["persistent_workers"] = workers > 0
+
+    def setup(self, stage: str) -> None:
+        prepare_once(self._training, self._settings.rooms)
 
     def train_dataloader(self) -> DataLoader[Batch]:
-        numbers = _Endless(self._dealt + self.trainer.global_rank, self.trainer.world_size)
-        return self._loader(self._training, numbers)
+        numbers = _EpochNumbers(self._batches, self)
+        return DataLoader(self._training, sampler=numbers, **self._options)
 
     def val_dataloader(self) -> DataLoader[Batch]:
-        rank, ranks = self.trainer.global_rank, self.trainer.world_size
-        each = -(-self._settings.validation_batches // ranks)
-        return self._loader(self._validation, range(rank, each * ranks, ranks))
+        numbers = range(self._validation_batches)
+        return DataLoader(self._validation, sampler=numbers, **self._options)
 
-    def _loader(self, batches: Batches, numbers: _Endless | Sequence[int]) -> DataLoader[Batch]:
-        return _Loader(
-            batches,
-            stop_signals(self._settings.warning_signals),
-            batch_size=None,
-            sampler=numbers,
-            num_workers=self._settings.workers,
-            persistent_workers=self._settings.workers > 0,
-            pin_memory=self.trainer.strategy.root_device.type == "cuda",
-            generator=torch.Generator(),  # Or starting the loader would draw from the global one.
-        )
 
-    def state_dict(self) -> dict[str, Any]:
-        steps, a_step = (
-            self.trainer.global_step,
-            self._settings.accumulate * self.trainer.world_size,
-        )
-        return {"dealt": self._dealt + (steps - self._steps) * a_step, "steps": steps}
+class _EpochNumbers(Sampler[int]):
+    """The numbers of the batches in the trainer's present epoch."""
 
-    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        self._dealt, self._steps = state_dict["dealt"], state_dict["steps"]
+    def __init__(self, count: int, data: pl.LightningDataModule) -> None:
+        self._count, self._data = count, data
+
+    def __len__(self) -> int:
+        return self._count
+
+    def __iter__(self) -> Iterator[int]:
+        first = self._count * (self._data.trainer.current_epoch if self._data.trainer else 0)
+        return iter(range(first, first + self._count))

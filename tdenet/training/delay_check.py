@@ -17,9 +17,9 @@ from tdenet.estimators.loading import BASELINE_METHOD
 from tdenet.io.progress import track
 from tdenet.pipeline.delay_model import DelayModel
 from tdenet.scores import Search
-from tdenet.training.datamodule import prepare_once
 from tdenet.training.faces import with_faces
 from tdenet.training.recipe import Recipe
+from tdenet.training.recipe_data import prepare_once
 
 BASELINES = (BASELINE_METHOD, "gcc-phat")
 

@@ -1,101 +1,111 @@
-"""The Lightning module: an estimator, a loss, and AdamW under cosine decay."""
+"""The Lightning module: an estimator and a loss, for any trainer, optimiser and loader."""
 
-import math
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
 from typing import Any
 
+import numpy as np
 import pytorch_lightning as pl
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from tdenet.data.batches import Batch
-from tdenet.errors import TdenetError
+from tdenet.data.batches import Batch, BatchSettings
+from tdenet.data.stereo import stereo_batch
+from tdenet.errors import ModelError, TdenetError
 from tdenet.estimators.learned import LearnedEstimator
 from tdenet.estimators.loading import CHECKPOINT_VERSION
 from tdenet.estimators.model_file import to_bytes
 from tdenet.estimators.onnx_graph import EMBEDDED_MODEL
+from tdenet.ops.filters import resample
+from tdenet.scores import DEFAULT_MAX_DELAY, DelayScores
 from tdenet.training.faces import with_faces
-from tdenet.training.losses import Loss
-from tdenet.training.muon import MuonAdamW
-from tdenet.training.recipe import Recipe
+from tdenet.training.losses import Loss, MomentWalk
 
-OWN_RECIPE = "tdenet_keeps_own_recipe"
-"""The checkpoint's key for `EarlierRun.keeps_own_recipe`. Those of the first release lack it."""
-
-
-def diverged(step: int) -> TdenetError:
-    return TdenetError(
-        f"the loss is not finite at step {step}; the last good model is kept. "
-        "Try a lower optimizer.lr"
-    )
+_DEFAULT_LR = 3e-3  # That of the recipes.
 
 
 class DelayModule(pl.LightningModule):
-    """Trains until the steps or the minutes of the recipe run out, whichever comes first."""
+    """Trains `estimator` on a `Batch` at a time, or on plain stereo.
 
-    def __init__(self, recipe: Recipe, estimator: LearnedEstimator, loss: Loss) -> None:
+    A loader of plain stereo gives `(recordings, 2, time)`, with one source at rest in each, and
+    perhaps their delays `(recordings,)` in seconds. Clips are cut from them and corrupted here.
+
+    Args:
+        estimator: The network.
+        loss: From the estimator and a `Batch` to a scalar. The default is `MomentWalk()`.
+        optimizer: From the weights to what Lightning's `configure_optimizers` may return, such as
+            `functools.partial(torch.optim.SGD, lr=0.1)`. The default is AdamW.
+        data: For plain stereo, a recipe's `clip_lengths`, `moments` and `augment`.
+        rate: The sample rate of plain stereo in hertz, if it is not the estimator's.
+    """
+
+    def __init__(
+        self,
+        estimator: LearnedEstimator,
+        loss: Callable[[LearnedEstimator, Batch], Tensor] | None = None,
+        optimizer: Callable[[Iterator[nn.Parameter]], Any] | None = None,
+        *,
+        data: Mapping[str, Any] | None = None,
+        rate: float | None = None,
+    ) -> None:
         super().__init__()
-        self.recipe, self.estimator, self.loss = recipe, estimator, loss
-        self.seconds = 0.0
-        """The time spent in training, over all resumes."""
-        self._keeps_own_recipe = False
+        if not isinstance(estimator, LearnedEstimator):
+            raise TdenetError(f"{type(estimator).__name__} is not a LearnedEstimator")
+        self.estimator, self.loss = estimator.train(), loss or MomentWalk()
+        if isinstance(self.loss, Loss):
+            self.loss.check(estimator)
+        self._make_optimizer, self._rate = optimizer, rate or estimator.rate
+        self._settings = BatchSettings.parse(dict(data or {}))
 
-    def ends_step(self, batch_idx: int) -> bool:
-        """Whether the optimiser steps after this batch."""
-        return (batch_idx + 1) % self.recipe.trainer.accumulate == 0
+    def forward(
+        self, pairs: Tensor, rate: float, max_delay: float = DEFAULT_MAX_DELAY
+    ) -> DelayScores:
+        """The estimator's scores."""
+        scores: DelayScores = self.estimator(pairs, rate, max_delay)
+        return scores
 
-    def progress(self) -> float:
-        """How much of the run is done, from 0 to 1."""
-        limits = self.recipe.trainer
-        by_time = self.seconds / (60 * limits.max_minutes) if limits.max_minutes else 0
-        return min(max(self.global_step / limits.max_steps, by_time), 1.0)
+    def configure_optimizers(self) -> Any:
+        weights = (weight for weight in self.parameters() if weight.requires_grad)
+        if self._make_optimizer:
+            return self._make_optimizer(weights)
+        return torch.optim.AdamW(weights, _DEFAULT_LR)
 
-    def configure_optimizers(self) -> torch.optim.Optimizer:
-        settings = self.recipe.optimizer
-        weights = {name: weight for name, weight in self.named_parameters() if weight.requires_grad}
-        options: dict[str, Any] = {"lr": settings.lr, "weight_decay": settings.weight_decay}
-        options |= {"betas": settings.betas, "foreach": True}
-        if not settings.muon:
-            return torch.optim.AdamW(weights.values(), **options)
-        matrices = [
-            weights.pop(name)
-            for name, weight in list(weights.items())
-            if "weight" in name.rpartition(".")[2] and weight.ndim > 1 and len(weight) > 1
-        ]
-        return MuonAdamW(matrices, weights.values(), **options)
-
-    def on_train_batch_start(self, batch: Batch, batch_idx: int) -> None:
-        # Dropout is seeded by the batch, so it too is the same after a resume.
-        torch.manual_seed(hash((self.recipe.seed, batch_idx, self.global_rank)))
-        # The rate is a function of the progress alone, so it needs no state of its own to resume.
-        settings, progress = self.recipe.optimizer, self.progress()
-        warmup = min((progress + 1 / self.recipe.trainer.max_steps) / (settings.warmup or 1e-9), 1)
-        for group in self.trainer.optimizers[0].param_groups:
-            group["lr"] = settings.lr * warmup * (1 + math.cos(math.pi * progress)) / 2
+    def on_before_batch_transfer(self, batch: Any, dataloader_idx: int) -> Batch:
+        if isinstance(batch, Batch):
+            return batch
+        samples, delays = _plain_stereo(batch)
+        # Each validation hears the same clips, so that its losses can be compared.
+        seed = int(torch.randint(1 << 62, ())) if self.training else 0
+        samples = resample(samples.float().cpu(), self._rate, self.estimator.rate)
+        rng, network = np.random.default_rng(seed), self.estimator
+        return stereo_batch(samples, delays, self._settings, rng, network.rate, network.hears_level)
 
     def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
-        loss: Tensor = self.loss(with_faces(self.estimator, batch), batch)
-        # All ranks must stop together, or the others would wait for this one's gradients.
-        if not self.trainer.strategy.reduce_boolean_decision(bool(loss.isfinite())):
-            raise diverged(self.global_step)
+        loss = self._loss(batch)
         self.log("train_loss", loss, batch_size=1)
-        self.log("lr", self.trainer.optimizers[0].param_groups[0]["lr"], batch_size=1)
-        # A batch of a few long clips gives a noisier gradient, and so a shorter step.
-        return loss * math.sqrt(batch.signs.numel() / self.recipe.data.batch_size)
+        return loss
 
     def validation_step(self, batch: Batch, batch_idx: int) -> None:
-        loss = self.loss(with_faces(self.estimator, batch), batch)
-        # `KeepBest` hands it to the loggers, in one row with the delay errors.
-        self.log("val_loss", loss, logger=False, batch_size=batch.signs.numel(), sync_dist=True)
+        self.log("val_loss", self._loss(batch), batch_size=batch.signs.numel(), sync_dist=True)
+
+    def _loss(self, batch: Batch) -> Tensor:
+        loss: Tensor = self.loss(with_faces(self.estimator, batch), batch)
+        return loss
+
+    def on_train_start(self) -> None:
+        self.estimator.calibration.reset()  # A parent's would not fit the weights that follow.
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        content = bytearray(to_bytes(self.estimator))
-        checkpoint[EMBEDDED_MODEL] = torch.frombuffer(content, dtype=torch.uint8)
-        checkpoint["tdenet_format_version"] = CHECKPOINT_VERSION
-        checkpoint["tdenet_recipe"] = self.recipe.model_dump(mode="json")
-        checkpoint["tdenet_audio"] = self.estimator.provenance.get("audio_fingerprints")
-        checkpoint["tdenet_seconds"] = self.seconds
-        checkpoint[OWN_RECIPE] = self._keeps_own_recipe
+        """Embed the model file, so that the checkpoint serves as a `--method`."""
+        with suppress(ModelError):  # Lightning's own part still holds a network with no kind.
+            content = bytearray(to_bytes(self.estimator))
+            checkpoint[EMBEDDED_MODEL] = torch.frombuffer(content, dtype=torch.uint8)
+            checkpoint["tdenet_format_version"] = CHECKPOINT_VERSION
 
-    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        self.seconds = checkpoint["tdenet_seconds"]
-        self._keeps_own_recipe = checkpoint.get(OWN_RECIPE, True)
+
+def _plain_stereo(batch: Any) -> tuple[Tensor, Tensor | None]:
+    """The samples and the delays in what a loader gave."""
+    parts = list(batch) if isinstance(batch, tuple | list) else [batch]
+    if not (1 <= len(parts) <= 2 and all(isinstance(part, Tensor) for part in parts)):
+        raise TdenetError("a loader must give a Batch, stereo samples, or samples and their delays")
+    return parts[0], parts[1] if len(parts) == 2 else None

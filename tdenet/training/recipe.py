@@ -73,6 +73,9 @@ class Recipe(Settings):
     """A method to fine-tune, in place of a new `model`."""
     model: dict[str, Any] = Field(default_factory=dict)
     loss: dict[str, Any]
+    corpus: str | None = None
+    """The reader of the `--data` folders, such as `timit`. Files that it does not know are left
+    out. By default, each file goes to the first reader that knows its path."""
     data: BatchSettings = BatchSettings()
     people: PeopleSettings = PeopleSettings()
     face_weights: str = "vggface2"

@@ -8,8 +8,8 @@ from typing import Any
 from tdenet.errors import TdenetError
 from tdenet.estimators.loading import read_checkpoint
 from tdenet.training.callbacks import CHECKPOINT_NAME, MODEL_NAME, RECIPE_NAME, UNFINISHED_NAME
-from tdenet.training.module import OWN_RECIPE
 from tdenet.training.recipe import Recipe, override_recipe
+from tdenet.training.recipe_module import OWN_RECIPE
 
 log = logging.getLogger(__name__)
 

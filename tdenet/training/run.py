@@ -2,7 +2,7 @@
 
 import logging
 import signal
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -18,18 +18,18 @@ from tdenet.estimators import (
     load_estimator,
     save_estimator,
 )
-from tdenet.estimators.loading import DEFAULT_METHOD, method_path, read_checkpoint
+from tdenet.estimators.loading import DEFAULT_METHOD, method_files, read_checkpoint
 from tdenet.io.atomic import StrPath, check_output
 from tdenet.io.cache import cache_lock, cache_path
 from tdenet.io.progress import interruptible
-from tdenet.training.calibration import fit_calibration, reset_calibration
+from tdenet.training.calibration import fit_calibration
 from tdenet.training.callbacks import CHECKPOINT_NAME, MODEL_NAME
-from tdenet.training.datamodule import AudioData, numbered_batches, prepare_once, steps_for_epochs
 from tdenet.training.faces import cached_freeze, load_face_weights
 from tdenet.training.losses import Loss
-from tdenet.training.module import DelayModule
 from tdenet.training.ranks import is_one_of_several, join_ranks, release_ranks
 from tdenet.training.recipe import Recipe, load_recipe, merge_sections, recipes
+from tdenet.training.recipe_data import RecipeData, numbered_batches, prepare_once, steps_for_epochs
+from tdenet.training.recipe_module import RecipeModule
 from tdenet.training.resume import EarlierRun
 from tdenet.training.selection import warn_of_poor_result
 from tdenet.training.signals import Stopped, StopRequest, catch_signals, stop_signals
@@ -57,6 +57,7 @@ def train(
     noise: Folders = (),
     overrides: Iterable[str] = (),
     max_minutes: float | None = None,
+    callbacks: Sequence[pl.Callback] = (),
 ) -> Path:
     """Train a model, and return its file, `model.safetensors` in `out`.
 
@@ -71,12 +72,13 @@ def train(
         noise: Folders of background noise.
         overrides: Changes to the recipe, such as `optimizer.lr=1e-3`.
         max_minutes: Fit the whole schedule into this much training time.
+        callbacks: Lightning callbacks of your own, whose state the checkpoint keeps.
     """
     limit = [] if max_minutes is None else [f"trainer.max_minutes={max_minutes}"]
     overrides, out = [*overrides, *limit], Path(out)
     settings = load_recipe(recipe, overrides)
     if settings.init:
-        check_output(out / MODEL_NAME, [method_path(settings.init)])
+        check_output(out / MODEL_NAME, method_files(settings.init))
     earlier = EarlierRun(out)
     if recipe in ("default", *recipes()):
         settings = earlier.in_place_of(str(recipe), settings, overrides)
@@ -87,7 +89,7 @@ def train(
 
     with catch_signals(stop_signals(settings.trainer.warning_signals)) as request:
         try:
-            with open_trainer(settings, out, request) as trainer:
+            with open_trainer(settings, out, request, callbacks) as trainer:
                 _run(trainer, module, (data, sounds, noise), earlier, request)
         except Stopped:
             for rank in request.children:
@@ -100,7 +102,7 @@ def train(
 
 def _run(
     trainer: pl.Trainer,
-    module: DelayModule,
+    module: RecipeModule,
     folders: tuple[Folders, Folders, Folders],
     earlier: EarlierRun,
     request: StopRequest,
@@ -129,8 +131,8 @@ def _run(
 
 
 def _set_up(
-    module: DelayModule, folders: tuple[Folders, Folders, Folders], earlier: EarlierRun
-) -> AudioData:
+    module: RecipeModule, folders: tuple[Folders, Folders, Folders], earlier: EarlierRun
+) -> RecipeData:
     """Index the audio and simulate the rooms; settle the module's steps and its provenance."""
     recipe, estimator = module.recipe, module.estimator
     training, validation = _open_corpora(recipe, estimator, *folders)
@@ -146,7 +148,7 @@ def _set_up(
         limits = recipe.trainer.model_copy(update={"max_steps": steps})
         recipe = module.recipe = recipe.model_copy(update={"trainer": limits})
     estimator.provenance = _provenance(recipe, estimator, training)
-    return AudioData(recipe, training, validation)
+    return RecipeData(recipe, training, validation)
 
 
 def _open_corpora(
@@ -162,6 +164,7 @@ def _open_corpora(
             held_out=share,
             downmix=scenes.downmix,
             min_duration=scenes.min_file_seconds,
+            reader=recipe.corpus,
             **audio_form,
         )
     if sounds:
@@ -184,7 +187,7 @@ def _finish(model: Path, recipe: Recipe, validation: Corpora, device: torch.devi
         fit_calibration(best, validation, recipe.data.rooms, batches, seconds)
         save_estimator(best, model)
     elif recipe.init and best.provenance["steps"] and "calibration_clips" not in best.provenance:
-        reset_calibration(best)
+        best.calibration.reset()
         save_estimator(best, model)
         log.warning(
             "the confidence is not calibrated: that of %s does not fit the new weights, and "
@@ -220,7 +223,7 @@ def _first_estimator(recipe: Recipe, earlier: EarlierRun) -> Estimator:
     return estimator
 
 
-def _module(recipe: Recipe, name: str, earlier: EarlierRun) -> DelayModule:
+def _module(recipe: Recipe, name: str, earlier: EarlierRun) -> RecipeModule:
     try:
         estimator = _first_estimator(recipe, earlier)
         loss = Loss.build(recipe.loss)
@@ -234,8 +237,7 @@ def _module(recipe: Recipe, name: str, earlier: EarlierRun) -> DelayModule:
         raise RecipeError(f"{name}: the audio-visual model and the guided-nce loss need each other")
     if loss.needs_meetings != bool(recipe.data.meetings):
         raise RecipeError(f"{name}: data.meetings and the activity loss need each other")
-    loss.check(estimator)
-    return DelayModule(recipe, estimator.train(), loss)
+    return RecipeModule(recipe, estimator, loss)
 
 
 def _check_init(config: dict[str, Any], recipe: Recipe) -> None:
@@ -250,7 +252,7 @@ def _check_init(config: dict[str, Any], recipe: Recipe) -> None:
 
 def _is_default_in_place_of(recipe: Recipe) -> bool:
     """The default model has outgrown the `pairnet` recipe, and still serves as its `init`."""
-    is_default = method_path(str(recipe.init)) == method_path(DEFAULT_METHOD)
+    is_default = method_files(str(recipe.init)) == method_files(DEFAULT_METHOD)
     return is_default and recipe.model == load_recipe("pairnet").model
 
 

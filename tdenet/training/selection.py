@@ -10,9 +10,8 @@ import torch
 from torch import Tensor
 
 from tdenet.estimators import Estimator, load_estimator, save_estimator
-from tdenet.training.calibration import reset_calibration
 from tdenet.training.delay_check import ALLOWED_COST, BASELINES, DelayCheck, is_clearly_worse
-from tdenet.training.module import DelayModule, diverged
+from tdenet.training.recipe_module import RecipeModule, diverged
 
 log = logging.getLogger(__name__)
 
@@ -43,13 +42,12 @@ class KeepBest(pl.Callback):
         self._baselines = {name: _of_all_ranks(trainer, part) for name, part in parts.items()}
 
     def on_train_start(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
-        assert isinstance(module, DelayModule)
+        assert isinstance(module, RecipeModule)
         if self._start_errors is None:
             self._start_from_earlier_release(trainer, module)
-        reset_calibration(module.estimator)  # A parent's would not fit the weights that follow.
 
     def on_validation_end(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
-        assert isinstance(module, DelayModule)
+        assert isinstance(module, RecipeModule)
         loss, step = float(trainer.callback_metrics["val_loss"]), trainer.global_step
         if not math.isfinite(loss):
             raise diverged(step)
@@ -98,7 +96,7 @@ class KeepBest(pl.Callback):
             figures["voice_delay_mae_ms"] = on_voices
         return figures
 
-    def _start_from_earlier_release(self, trainer: pl.Trainer, module: DelayModule) -> None:
+    def _start_from_earlier_release(self, trainer: pl.Trainer, module: RecipeModule) -> None:
         """Its checkpoints do not tell how the run began, so its best model counts as the start."""
         has_model = trainer.strategy.broadcast(self._model.exists())
         start = load_estimator(self._model).to(module.device) if has_model else module.estimator
@@ -147,7 +145,11 @@ def warn_of_poor_result(provenance: dict[str, Any]) -> None:
 
 
 def _log(
-    trainer: pl.Trainer, module: DelayModule, loss: float, figures: dict[str, Any], is_refused: bool
+    trainer: pl.Trainer,
+    module: RecipeModule,
+    loss: float,
+    figures: dict[str, Any],
+    is_refused: bool,
 ) -> None:
     metrics = {"val_loss": loss}
     for key in ("delay_mae_ms", "voice_delay_mae_ms"):

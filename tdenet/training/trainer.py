@@ -3,7 +3,7 @@
 import logging
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Literal
@@ -30,7 +30,9 @@ from tdenet.training.signals import StopRequest
 
 
 @contextmanager
-def open_trainer(recipe: Recipe, out: Path, request: StopRequest) -> Iterator[pl.Trainer]:
+def open_trainer(
+    recipe: Recipe, out: Path, request: StopRequest, others: Sequence[pl.Callback] = ()
+) -> Iterator[pl.Trainer]:
     """A trainer that writes to `out`. With wandb, the model is logged when the block ends."""
     settings = recipe.trainer
     stop = EarlyStopping(
@@ -39,7 +41,7 @@ def open_trainer(recipe: Recipe, out: Path, request: StopRequest) -> Iterator[pl
     checkpoints = SaveCheckpoint(out)
     # In this order, the checkpoint holds what the others made of the same validation.
     callbacks = [KeepTime(), ShowProgress(), stop, KeepBest(out / MODEL_NAME)]
-    callbacks += [checkpoints, StopOnSignal(request, checkpoints)]
+    callbacks += [*others, checkpoints, StopOnSignal(request, checkpoints)]
     loggers: list[Logger] = [CSVLogger(out, name="logs")]
     with warnings.catch_warnings():
         # Lightning's advice on workers and logging does not fit numbered, endless batches.

@@ -7,10 +7,11 @@ import re
 from pathlib import Path
 
 import typer
+from pytorch_lightning import LightningDataModule
 from torch.nn import Module
 
 from tdenet.cli import app
-from tdenet.settings import Configurable
+from tdenet.settings import Configurable, Settings
 
 PINNED = Path(__file__).with_name("interface.txt")
 MODULES = [
@@ -21,8 +22,11 @@ MODULES = [
     "tdenet.heads",
     "tdenet.binaural",
     "tdenet.harmonics",
+    "tdenet.training",
     "tdenet.training.losses",
 ]
+# The methods of a module that a subclass writes. Those of Lightning's classes are its own to keep.
+HOOKS = {"forward", "gather", "score", "observe", "logits", "embed", "check", "config"}
 
 
 def facts():
@@ -49,11 +53,16 @@ def _member(name, value):
         return
     if issubclass(value, Configurable):
         yield from (f"{name}({k}={f.default!r})" for k, f in value.Options.model_fields.items())
+    if issubclass(value, Settings):
+        yield from (f"{name}.{key}" for key in value.model_fields)
+        return
     if dataclasses.is_dataclass(value) or not issubclass(value, Exception | Configurable):
         yield from _parameters(name, value)
     own = {key for c in value.__mro__ if c.__module__.startswith("tdenet") for key in vars(c)}
     for key in own:
-        if not key.startswith("_") and (key == "forward" or not issubclass(value, Module)):
+        if not key.startswith("_") and (
+            key in HOOKS or not issubclass(value, Module | LightningDataModule)
+        ):
             member = getattr(value, key)
             yield from _member(f"{name}.{key}", member) if inspect.isroutine(member) else ()
 

@@ -13,8 +13,8 @@ from tdenet.estimators import Estimator, PairNet, StereoCRW, save_estimator
 from tdenet.io import progress
 from tdenet.training import calibration
 from tdenet.training.delay_check import DelayCheck, is_clearly_worse
-from tdenet.training.module import DelayModule
 from tdenet.training.recipe import load_recipe
+from tdenet.training.recipe_module import RecipeModule
 from tests.signals import tune, write
 
 QUIET = 0.01
@@ -39,7 +39,7 @@ def script_losses(monkeypatch, losses, ruin_at=None):
                 weight.data.normal_()
         module.log("val_loss", float(losses[module.global_step]), batch_size=1, logger=False)
 
-    monkeypatch.setattr(DelayModule, "validation_step", validation_step)
+    monkeypatch.setattr(RecipeModule, "validation_step", validation_step)
 
 
 def test_each_validation_from_step_0_reports_the_delay_error_beside_gcc_phats(
@@ -135,7 +135,9 @@ def test_an_estimator_is_trained_checked_and_calibrated_at_its_rate(
             return super().gather(pairs, search)
 
     OtherRate.rate = rate
-    monkeypatch.setattr(DelayModule, "on_train_batch_start", lambda _, b, n: heard.append(b.scenes))
+    monkeypatch.setattr(
+        RecipeModule, "on_train_batch_start", lambda _, b, n: heard.append(b.scenes)
+    )
     overrides = [*tiny, "model.kind=other-rate", "trainer.calibration_batches=1"]
     overrides += ["data.lab_signals=0", "trainer.max_steps=1", "loss.max_delay_ms=1.7"]
     train("pairnet", tmp_path / "audio", tmp_path / "run", overrides=overrides)
@@ -159,7 +161,7 @@ def test_weights_that_hear_level_fine_tune_and_calibrate_at_the_files_level(
         note(clips)
         return torch.zeros(len(clips), 15), truth > 0
 
-    monkeypatch.setattr(DelayModule, "on_train_batch_start", lambda _, batch, n: note(batch.clips))
+    monkeypatch.setattr(RecipeModule, "on_train_batch_start", lambda _, batch, n: note(batch.clips))
     monkeypatch.setattr(calibration, "_outcome", outcome)
     overrides = [*tiny, f"init={parent}", "data.batch_size=2", "loss.nodes=3", "trainer.workers=0"]
     overrides += ["trainer.max_steps=1", "trainer.calibration_batches=3"]

@@ -13,8 +13,8 @@ from tdenet import TdenetError, load_estimator, train
 from tdenet.data import manifest
 from tdenet.estimators.loading import read_checkpoint
 from tdenet.training.cluster import checked_environment
-from tdenet.training.module import DelayModule
 from tdenet.training.recipe import TrainerSettings
+from tdenet.training.recipe_module import RecipeModule
 
 ROOT = Path(__file__).parents[2]
 SRUN = "SLURM_STEP_ID=0 SLURM_PROCID=0 SLURM_LOCALID=0 SLURM_NODEID=0"
@@ -46,7 +46,7 @@ def test_a_signalled_run_saves_the_step_that_it_was_in(
         if module.global_step == step:
             signal.raise_signal(number)
 
-    monkeypatch.setattr(DelayModule, "on_before_backward", send)
+    monkeypatch.setattr(RecipeModule, "on_before_backward", send)
     before = signal.getsignal(number)
     chosen = ["trainer.warning_signals=[HUP]"] * (name == "SIGHUP")
     with pytest.raises(SystemExit, match=str(128 + number)):

@@ -9,8 +9,8 @@ from tdenet import TdenetError, load_estimator, train
 from tdenet.estimators import PairNet, save_estimator
 from tdenet.estimators.loading import read_checkpoint
 from tdenet.training.losses import MomentWalk
-from tdenet.training.module import DelayModule
 from tdenet.training.recipe import load_recipe, recipes
+from tdenet.training.recipe_module import RecipeModule
 from tdenet.training.resume import EarlierRun
 from tests.signals import delayed_pair, write
 
@@ -20,14 +20,14 @@ def weights(path):
 
 
 def fail_at(monkeypatch, step, error):
-    original = DelayModule.training_step
+    original = RecipeModule.training_step
 
     def training_step(self, *arguments):
         if self.global_step == step:
             raise error
         return original(self, *arguments)
 
-    monkeypatch.setattr(DelayModule, "training_step", training_step)
+    monkeypatch.setattr(RecipeModule, "training_step", training_step)
 
 
 # The other recipes need faces or a smaller size, and have their own tests.
@@ -150,7 +150,7 @@ def test_the_default_model_serves_as_init_of_the_recipe_that_it_has_outgrown(
 
 def test_a_terminated_run_does_not_pass_for_a_finished_one(voices, tiny, tmp_path, monkeypatch):
     monkeypatch.setattr(
-        DelayModule, "on_before_backward", lambda *_: signal.raise_signal(signal.SIGTERM)
+        RecipeModule, "on_before_backward", lambda *_: signal.raise_signal(signal.SIGTERM)
     )
     with pytest.raises(SystemExit, match="143"):
         train("stereocrw", voices, tmp_path, overrides=tiny)
@@ -158,7 +158,7 @@ def test_a_terminated_run_does_not_pass_for_a_finished_one(voices, tiny, tmp_pat
 
 def test_a_non_finite_validation_loss_is_an_error(voices, tiny, tmp_path, monkeypatch):
     monkeypatch.setattr(
-        DelayModule,
+        RecipeModule,
         "validation_step",
         lambda self, *_: self.log("val_loss", torch.nan, batch_size=1),
     )

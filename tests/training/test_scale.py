@@ -20,7 +20,7 @@ import os, signal, sys, torch
 from pathlib import Path
 from tdenet.cli import main
 from tdenet.data.batches import Batches
-from tdenet.training.module import DelayModule
+from tdenet.training.recipe_module import RecipeModule
 
 def note(text):
     with open(Path(__file__).with_name(f"rank{os.environ.get('LOCAL_RANK', 0)}.txt"), "a") as file:
@@ -41,7 +41,7 @@ def replace(path, target, original=Path.replace):
 
 saves, draw = [], Batches.__getitem__
 Batches.__getitem__ = lambda self, n: note(f"drew {self._seed} {n}") or draw(self, n)
-DelayModule.on_before_optimizer_step, Path.replace = step, replace
+RecipeModule.on_before_optimizer_step, Path.replace = step, replace
 main()
 """
 

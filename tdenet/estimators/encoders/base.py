@@ -19,6 +19,7 @@ class Encoder(Configurable):
     An encoder need not hold a vector for each node: it only has to compare them.
     """
 
+    plugin_group = "tdenet.encoders"
     oversample = 1
     """The steps a sample at which `similarity` compares."""
     exportable = False

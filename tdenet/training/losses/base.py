@@ -13,6 +13,7 @@ class Loss(Configurable):
     `forward` maps an estimator and a batch to a scalar.
     """
 
+    plugin_group = "tdenet.losses"
     min_moments = 1
     needs_face = False
     needs_meetings = False
