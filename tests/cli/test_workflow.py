@@ -4,6 +4,7 @@ import json
 
 import pytest
 
+import tdenet
 from tdenet import estimate_delay
 
 
@@ -38,9 +39,16 @@ def test_train_simulate_evaluate_and_calibrate(cli, voices, tiny, tmp_path):
     assert status == 1 and "would replace an input" in err
 
 
-def test_the_demo_compares_its_model_with_gcc_and_draws_a_track(cli, tmp_path):
+def test_the_demo_compares_its_model_with_gcc_and_draws_a_track(cli, tmp_path, monkeypatch):
+    def train_by_steps(*folders, max_minutes):  # What is learned must not depend on the machine.
+        short = ["data.rooms.count=40", "trainer.max_steps=60", "trainer.calibration_batches=4"]
+        return tdenet.train(*folders, overrides=[*short, "trainer.validate_every=60"])
+
+    monkeypatch.setattr("tdenet.demo.train", train_by_steps)
     status, out, _ = cli("demo", "--out", tmp_path, "--minutes", 0.03)
     assert status == 0 and "model.safetensors" in out and "paper-gcc-phat" in out
+    # A run keeps its starting weights unless later ones have a lower loss on held-out voices.
+    assert tdenet.load_estimator(tmp_path).provenance["steps"] == 60
     assert (tmp_path / "moving-source.png").read_bytes().startswith(b"\x89PNG")
     frames = estimate_delay(tmp_path / "moving-source.wav", window=1).frames
     assert (frames[0].delay, frames[6].delay) == pytest.approx((7.8e-4, -7.8e-4), abs=6e-5)

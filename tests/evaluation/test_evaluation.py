@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 from tdenet import TdenetError, evaluate, simulate
+from tdenet.estimators import PairNet
 from tdenet.evaluation.datasets.clips import Condition, cut_clips
 from tdenet.evaluation.datasets.tde_simulation import find_splits, read_split
 from tdenet.evaluation.metrics import bootstrap_means, calibration_error, interval
@@ -38,11 +39,13 @@ def test_gcc_recovers_the_stated_delays_in_a_dry_room(simulated):
 
 
 def test_the_shipped_models_beat_the_papers_gcc_in_a_reverberant_room(simulated):
-    methods = ["pairnet", "stereocrw", "paper-gcc-phat"]
-    default, crw, baseline = evaluate(simulated, methods, rt60s=[0.5])
+    methods = ["pairnet", PairNet().eval(), "stereocrw", "untrained", "paper-gcc-phat"]
+    default, new_network, crw, new_encoder, baseline = evaluate(simulated, methods, rt60s=[0.5])
     assert baseline.mae_ratio == (1, 1, 1)
     assert default.mae_ratio.value == pytest.approx(default.mae_ms.value / baseline.mae_ms.value)
     assert default.mae_ratio.value < 0.7 and crw.mae_ratio.value < 0.9
+    assert default.mae_ms.value < 0.7 * new_network.mae_ms.value
+    assert crw.mae_ms.value < 0.9 * new_encoder.mae_ms.value
 
 
 @pytest.mark.parametrize(

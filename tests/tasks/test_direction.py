@@ -71,7 +71,10 @@ def test_a_steady_source_that_never_rules_a_frame_is_still_second():
 def test_a_dead_channel_and_an_inverted_one_are_named_and_allowed_for():
     audio = heard_at(RING, far_away(-50, 20)) * np.array([[1], [0], [1], [1], [-1], [1]])
     result = estimate_direction(audio, 16_000, mics=RING)
-    assert degrees_apart(result.sources[0].azimuth_deg, -50) < 1
+    [found] = result.sources
+    [upright] = estimate_direction(audio * np.c_[[1, 1, 1, 1, -1, 1]], 16_000, mics=RING).sources
+    assert degrees_apart(found.azimuth_deg, -50) < 1
+    assert found == upright
     assert [w.split(",")[0] for w in result.warnings[1:]] == [
         "channel 4 has inverted polarity",
         "channel 1 is silent",

@@ -65,6 +65,15 @@ def test_evidence_accumulates_with_length(method):
     assert long.delay == pytest.approx(-4e-4, abs=2.5e-5)
 
 
+@pytest.mark.parametrize("method", ["gcc-phat", "stereocrw", "pairnet"])
+@pytest.mark.parametrize("place", [0, 2])
+def test_two_pieces_of_a_recording_outvote_a_clearer_one_wherever_it_lies(method, place):
+    pieces = [delayed_pair(-4e-4, seconds=16, snr_db=0, seed=seed) for seed in range(3)]
+    pieces[place] = delayed_pair(5e-4, seconds=16, snr_db=1, seed=3)
+    result = estimate_delay(np.concatenate([p / p.std() for p in pieces], 1), 16_000, method=method)
+    assert result.delay == pytest.approx(-4e-4, abs=2.5e-5)
+
+
 @pytest.mark.parametrize("place", [0, 17, 38])
 def test_a_short_sound_in_long_silence_is_found(place):
     pair = np.zeros((2, 40 * 16_000), np.float32)

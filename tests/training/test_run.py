@@ -1,9 +1,11 @@
 import shutil
 import signal
+from itertools import repeat
 from pathlib import Path
 
 import pytest
 import torch
+from pytorch_lightning.callbacks import LambdaCallback
 
 from tdenet import TdenetError, load_estimator, train
 from tdenet.estimators import PairNet, save_estimator
@@ -34,10 +36,16 @@ def fail_at(monkeypatch, step, error):
 @pytest.mark.parametrize(
     "recipe", [name for name in recipes() if not name.startswith(("paper-", "audio-visual"))]
 )
-def test_every_recipe_trains(recipe, voices, tiny, tmp_path):
+def test_every_recipe_trains(recipe, voices, tiny, tmp_path, monkeypatch):
+    losses = []
+    note = LambdaCallback(
+        on_before_backward=lambda trainer, module, loss: losses.append(loss.item())
+    )
+    # Six steps show learning only if they all hear one batch.
+    monkeypatch.setattr("tdenet.training.recipe_data._Endless.__iter__", lambda _: repeat(0))
     overrides = [*tiny, "data.batch_size=2"] if recipe == "stereocrw-resnet" else tiny
-    model = load_estimator(train(recipe, voices, tmp_path, overrides=overrides))
-    assert model.provenance["steps"] in (0, 3, 6)
+    model = load_estimator(train(recipe, voices, tmp_path, overrides=overrides, callbacks=[note]))
+    assert losses[-1] < losses[0] - 0.002 * abs(losses[0])
     assert read_checkpoint(tmp_path / "last.ckpt")["global_step"] == 6
     assert load_estimator(tmp_path / "last.ckpt").config() == model.config()
 
