@@ -56,23 +56,26 @@ class HrtfSet:
         """`(directions, 2, frequencies)` as measured, and zero past half of that rate."""
         time = np.arange(self._responses.shape[-1]) / self.rate
         basis = np.exp(-2j * np.pi * np.outer(time, frequencies)).astype(np.complex64)
-        spectra = self._responses[rows] @ (basis * (frequencies < self.rate / 2))
+        basis *= frequencies < self.rate / 2
+        # One real product, with real and imaginary parts side by side, is many times as fast.
+        spectra = np.tensordot(self._responses[rows], basis.view(np.float32), 1).view(np.complex64)
         if self._delays.any():
             spectra *= np.exp(-2j * np.pi * self._delays[rows][..., None] * frequencies)
         return spectra
 
     def response(self, direction: np.ndarray, rate: float) -> np.ndarray:
-        """`(2, taps)` for a unit vector. The nearest measurements are aligned and mixed."""
+        """`(..., 2, taps)` for unit vectors. The nearest measurements are aligned and mixed."""
         size, table = self._table(rate)
-        rows, shares = self._panner(direction)
-        spectra, omega = table[rows], 2 * np.pi * fft.rfftfreq(size)
+        rows, shares = self._panner(np.reshape(direction, (-1, 3)))
+        strongest = np.take_along_axis(rows, shares.argmax(1, keepdims=True), 1)
+        shares = shares[..., None].astype(np.float32)
         # Responses that arrive at different times would cancel at some frequencies.
-        cross = spectra * spectra[shares.argmax()].conj()
-        fine_size = _ALIGNMENT_OVERSAMPLE * size
-        correlations = torch.from_numpy(fft.fftshift(fft.irfft(cross, fine_size), -1))
-        lags = (peak(correlations).numpy() - fine_size // 2) / _ALIGNMENT_OVERSAMPLE
-        aligned = spectra * np.exp(1j * omega * (lags - shares @ lags)[..., None])
-        return fft.irfft(np.tensordot(shares, aligned, 1), size).astype(np.float32)
+        lags = _lags(table, size, rows, strongest)
+        shifts = lags - (shares * lags).sum(1, keepdims=True)
+        phases = shifts[..., None] * (2 * np.pi * fft.rfftfreq(size)).astype(np.float32)
+        aligned = table[rows] * (np.cos(phases) + 1j * np.sin(phases))
+        responses = fft.irfft((shares[..., None] * aligned).sum(1), size)
+        return responses.reshape(*np.shape(direction)[:-1], 2, size)
 
     @functools.cached_property
     def _panner(self) -> Panner:
@@ -84,6 +87,20 @@ class HrtfSet:
             size = fft.next_fast_len(math.ceil((self.duration + _LEAD_S) * rate), real=True)
             self._tables[rate] = size, self.spectra(fft.rfftfreq(size, 1 / rate))
         return self._tables[rate]
+
+
+def _lags(table: np.ndarray, size: int, rows: np.ndarray, references: np.ndarray) -> np.ndarray:
+    """`(..., 2)`: the samples by which `rows` of a table of spectra come after `references`."""
+    # Along a path, the same few pairs come up again and again.
+    pairs, places = np.unique(rows * len(table) + references, return_inverse=True)
+    later, earlier = np.divmod(pairs, len(table))
+    fine_size = _ALIGNMENT_OVERSAMPLE * size
+    correlations = fft.irfft(table[later] * table[earlier].conj(), fine_size)
+    best = correlations.argmax(-1, keepdims=True)
+    around = np.take_along_axis(correlations, (best + np.arange(-1, 2)) % fine_size, -1)
+    steps = (best[..., 0] + fine_size // 2) % fine_size - fine_size // 2
+    lags = steps.astype(np.float32) + peak(torch.from_numpy(around)).numpy() - 1
+    return lags[places.reshape(rows.shape)] / _ALIGNMENT_OVERSAMPLE
 
 
 def render_binaural(

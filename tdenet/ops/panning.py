@@ -29,19 +29,25 @@ class Panner:
         triangles = ConvexHull(corners, qhull_options="QJ").simplices
         is_invertible = np.abs(np.linalg.det(corners[triangles])) > 1e-9
         self._triangles = triangles[is_invertible]
-        self._inverses = np.linalg.inv(corners[self._triangles])
+        # `(corners, 3, triangles)`: NumPy reduces far faster over an axis that is not the last.
+        self._inverses = np.linalg.inv(corners[self._triangles]).T.copy()
 
-    def __call__(self, direction: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Up to three points around the unit vector `direction`, and shares that add up to 1."""
-        shares = direction @ self._inverses
-        # In the triangle that holds the direction, no share is negative.
-        least_shares = shares.min(-1) / (np.abs(shares).sum(-1) + 1e-12)
-        best = int(least_shares.argmax())
-        corners, shares = self._triangles[best], shares[best].clip(min=0)
+    def __call__(self, directions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The points `(n, 3)` around unit vectors `(n, 3)`, and their shares, which add up to 1.
+
+        Where fewer than three points take part, the other places have a share of 0.
+        """
         if len(self._points) == 2 and self._points[0] @ self._points[1] < _OPPOSITE_COSINE:
-            first = (1 + direction @ self._points[0]) / 2  # No triangle spans opposite points.
-            return np.arange(2), np.array([first, 1 - first])
-        real = (corners < len(self._points)) & (shares > 1e-6)
-        if not real.any():
-            return np.array([(self._points @ direction).argmax()]), np.ones(1)
-        return corners[real], shares[real] / shares[real].sum()
+            first = (1 + directions @ self._points[0]) / 2  # No triangle spans opposite points.
+            shares = np.stack([first, 1 - first, np.zeros_like(first)], axis=1)
+            return np.broadcast_to([0, 1, 0], shares.shape), shares
+        candidates = directions @ self._inverses
+        # In the triangle that holds the direction, no share is negative.
+        least_shares = candidates.min(0) / (np.abs(candidates).sum(0) + 1e-12)
+        best = least_shares.argmax(1)
+        corners, shares = self._triangles[best], candidates[:, np.arange(len(best)), best].T
+        is_real = (corners < len(self._points)) & (shares > 1e-6)
+        shares = np.where(is_real, shares, 0)
+        shares[~is_real.any(1), 0] = 1  # At an imaginary point, the nearest real one takes all.
+        nearest = (directions @ self._points.T).argmax(1, keepdims=True)
+        return np.where(is_real, corners, nearest), shares / shares.sum(1, keepdims=True)

@@ -3,9 +3,10 @@
 import math
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy.linalg import hadamard
 
-from tdenet.spatial.lines import crossfade
+from tdenet.spatial.lines import Fader
 
 # A power of two, for Hadamard's matrix. Fewer lines ring like metal; more cost their square.
 _LINES = 16
@@ -36,31 +37,38 @@ class FeedbackDelayNetwork:
         def signs(*shape: int) -> np.ndarray:
             return rng.choice([-1, 1], shape).astype(np.float32)
 
-        self._feedback = mixing[rng.permutation(_LINES)] * signs(_LINES)
-        self._inputs = signs(_LINES, 1) / _LINES**0.5
+        feedback = mixing[rng.permutation(_LINES)] * signs(_LINES)
+        # What enters the lines, from what leaves them and, in the last column, from the input.
+        self._feedback = np.hstack([feedback, signs(_LINES, 1) / _LINES**0.5])
         # Orthogonal rows give unrelated outputs. Past 16, the rows come again with other signs.
         rows = mixing * signs(math.ceil(outputs / _LINES), 1, _LINES)
         self._outputs = rows.reshape(-1, _LINES)[:outputs] * (_LINES / outputs) ** 0.5
-        self._gains: np.ndarray | None = None
+        self._fader = Fader()
 
-    def __call__(self, block: np.ndarray, rt60: float) -> np.ndarray:
-        """`(outputs, time)` from `(time,)`."""
-        line_gains = (10 ** (-3 * self._seconds / rt60)).astype(np.float32)
+    def __call__(self, sound: np.ndarray, rt60s: np.ndarray) -> np.ndarray:
+        """`(outputs, time)` from `(time,)`, and the RT60 `(blocks,)` at the end of each block."""
+        line_gains = 10 ** (-3 * self._seconds[:, None] / rt60s)
         # The sound passes the outputs again and again, with this share of its energy each time.
-        kept = float(np.square(line_gains).mean())
+        kept = np.square(line_gains).mean(0)
         input_gain = np.sqrt((1 - kept) / kept)
-        gains = np.append(line_gains, np.float32(input_gain))[:, None]
-        ramps = crossfade(gains if self._gains is None else self._gains, gains, len(block))
-        self._gains = gains
-        parts, longest = [], self._lines.shape[1]
+        gains = self._fader(np.vstack([line_gains, input_gain]), len(sound))
         # Nothing comes round again sooner than the shortest line, so that much goes at once.
-        step = int(self._lengths.min())
-        for start in range(0, len(block), step):
-            part, ramp = block[start : start + step], ramps[:, start : start + step]
-            places = longest - self._lengths[:, None] + np.arange(len(part))
-            arrived = np.take_along_axis(self._lines, places, 1) * ramp[:-1]
-            entering = self._feedback @ arrived + self._inputs * (part * ramp[-1])
-            entering[np.abs(entering) < 1e-20] = 0  # Denormal numbers are very slow.
-            self._lines = np.concatenate([self._lines[:, len(part) :], entering], axis=1)
-            parts.append(self._outputs @ arrived)
-        return np.concatenate(parts, axis=1)
+        step, longest = int(self._lengths.min()), self._lines.shape[1]
+        # What has entered each line, by time. The input is a last line, of no length.
+        lines = np.empty((_LINES + 1, longest + len(sound) + step), np.float32)
+        lines[:-1, :longest] = self._lines
+        entering = lines[:, longest : longest + len(sound)]
+        entering[-1] = sound
+        stretches = sliding_window_view(lines, step, axis=1)
+        rows, starts = np.arange(_LINES + 1), longest - np.append(self._lengths, 0)
+        reverberation = np.empty((len(self._outputs), len(sound)), np.float32)
+        for start in range(0, len(sound), step):
+            part = slice(start, start + step)
+            leaving = stretches[rows, starts + start, : len(sound) - start]
+            leaving *= gains[:, part]
+            if not sound[start]:  # In silence the lines decay to denormal numbers, which are slow.
+                leaving[np.abs(leaving) < 1e-20] = 0
+            np.matmul(self._feedback, leaving, out=entering[:-1, part])
+            np.matmul(self._outputs, leaving[:-1], out=reverberation[:, part])
+        self._lines = lines[:-1, len(sound) : len(sound) + longest]
+        return reverberation

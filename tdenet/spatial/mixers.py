@@ -1,11 +1,11 @@
 """The mixing engine: from a source and its direction to loudspeakers, or to two ears."""
 
+from collections import defaultdict
 from pathlib import Path
 from typing import Protocol
 
 import numpy as np
 import torch
-from scipy.signal import fftconvolve
 
 from tdenet.air import SPEED_OF_SOUND
 from tdenet.binaural import HrtfSet
@@ -17,7 +17,7 @@ from tdenet.io.geometry.presets import preset
 from tdenet.io.sofa import DEFAULT_HRTF
 from tdenet.ops.angles import sphere_points, unit_vectors
 from tdenet.ops.panning import Panner
-from tdenet.spatial.lines import DelayLine, crossfade
+from tdenet.spatial.lines import Convolver, DelayLine, Fader
 
 LAYOUTS = "stereo, 5.1, headphones, ring:COUNT, line:COUNT:SPACING[:DISTANCE], or a CSV of x,y,z"
 _ANGLES_DEG = {"stereo": (30, -30), "5.1": (30, -30, 0, 110, -110)}  # ITU-R BS.775.
@@ -27,6 +27,7 @@ _LINE_DISTANCE_M = 2.0  # A usual listening distance, where the layout gives non
 _MIN_DISTANCE_M, _MAX_DISTANCE_M = 0.01, 100
 # Directions, 6° apart, from which each speaker's share of a diffuse field is averaged.
 _DIFFUSE_DIRECTIONS = 1000
+_EAR_GAIN = 0.5**0.5  # The two ears together get the source's power, as all speakers do.
 
 
 class Mixer(Protocol):
@@ -34,11 +35,12 @@ class Mixer(Protocol):
 
     outputs: int
     """Those that carry sources and reverberation."""
-    diffuse_gains: np.ndarray
-    """`(outputs, 1)`: gains, of mean power 1, that make the reverberation come from all around."""
 
-    def pan(self, source: int, block: np.ndarray, direction: np.ndarray) -> np.ndarray:
-        """`(outputs, time)` from `(time,)` and a unit vector."""
+    def pan(self, source: int, sound: np.ndarray, directions: np.ndarray) -> np.ndarray:
+        """`(outputs, time)` from `(time,)`, and unit vectors `(blocks, 3)` for the blocks' ends."""
+
+    def spread(self, reverberation: np.ndarray) -> np.ndarray:
+        """Make unrelated channels `(outputs, time)` come from all around, at the same power."""
 
     def finish(self, mix: np.ndarray) -> np.ndarray:
         """The channels of the file, from `(outputs, time)`."""
@@ -60,28 +62,28 @@ class Loudspeakers:
         self._trims = distances / distances.max()
         self._delays = ((distances.max() - distances) / SPEED_OF_SOUND * rate).round(3)
         self._lines = [DelayLine(delay) for delay in self._delays]
-        self._gains: dict[int, np.ndarray] = {}
-        around = [
-            self._gains_for(point) ** 2 for point in sphere_points(_DIFFUSE_DIRECTIONS).numpy()
-        ]
-        self.diffuse_gains = np.sqrt(self.outputs * np.mean(around, axis=0))
+        self._faders: dict[int, Fader] = defaultdict(Fader)
+        around = self._gains_for(sphere_points(_DIFFUSE_DIRECTIONS).numpy())
+        shares = np.square(around).mean(1, keepdims=True)
+        self._diffuse_gains = np.sqrt(self.outputs * shares).astype(np.float32)
 
-    def _gains_for(self, direction: np.ndarray) -> np.ndarray:
+    def _gains_for(self, directions: np.ndarray) -> np.ndarray:
+        """`(outputs, n)` for `(n, 3)`."""
         if self._is_frontal:  # What is behind is mirrored to where there are speakers.
-            direction = np.array([abs(direction[0]), *direction[1:]])
-        speakers, shares = self._panner(direction)
-        gains = np.zeros((self.outputs, 1), np.float32)
-        gains[speakers, 0] = shares / np.linalg.norm(shares)
-        return gains
+            directions = np.column_stack([np.abs(directions[:, 0]), directions[:, 1:]])
+        speakers, shares = self._panner(directions)
+        gains = np.zeros((self.outputs, len(directions)))
+        np.add.at(gains, (speakers.T, np.arange(len(directions))), shares.T)
+        return gains / np.linalg.norm(gains, axis=0)
 
-    def pan(self, source: int, block: np.ndarray, direction: np.ndarray) -> np.ndarray:
-        gains = self._gains_for(direction)
-        old = self._gains.get(source, gains)
-        self._gains[source] = gains
-        return crossfade(old, gains, len(block)) * block
+    def pan(self, source: int, sound: np.ndarray, directions: np.ndarray) -> np.ndarray:
+        return self._faders[source](self._gains_for(directions), len(sound)) * sound
+
+    def spread(self, reverberation: np.ndarray) -> np.ndarray:
+        return self._diffuse_gains * reverberation
 
     def finish(self, mix: np.ndarray) -> np.ndarray:
-        parts = zip(mix, self._lines, self._delays, self._trims, strict=True)
+        parts = zip(mix, self._lines, self._delays[:, None], self._trims, strict=True)
         aligned = [trim * line(channel, delay) for channel, line, delay, trim in parts]
         mix = np.array(aligned, np.float32)
         return np.insert(mix, _LFE_CHANNEL, 0, axis=0) if self._has_lfe else mix
@@ -91,27 +93,19 @@ class Headphones:
     """Filters each source by a head's responses."""
 
     outputs = 2
-    diffuse_gains = np.ones((2, 1), np.float32)
 
     def __init__(self, hrtfs: HrtfSet, rate: float) -> None:
         self._hrtfs, self._rate = hrtfs, rate
-        self._states: dict[int, tuple[np.ndarray, np.ndarray, np.ndarray]] = {}
+        taps = hrtfs.response(hrtfs.directions[0], rate).shape[-1]
+        self._convolvers: dict[int, Convolver] = defaultdict(lambda: Convolver(taps))
 
-    def pan(self, source: int, block: np.ndarray, direction: np.ndarray) -> np.ndarray:
-        if source not in self._states:
-            response = self._response(direction)
-            self._states[source] = direction, response, np.zeros(response.shape[1] - 1, np.float32)
-        old_direction, response, past = self._states[source]
-        samples = np.concatenate([past, block])[None]
-        ears = fftconvolve(samples, response, "valid", axes=1)
-        if (old_direction != direction).any():
-            response = self._response(direction)
-            ears = crossfade(ears, fftconvolve(samples, response, "valid", axes=1), len(block))
-        self._states[source] = direction, response, samples[0, len(block) :]
-        return ears
+    def pan(self, source: int, sound: np.ndarray, directions: np.ndarray) -> np.ndarray:
+        distinct, places = np.unique(directions, axis=0, return_inverse=True)
+        responses = _EAR_GAIN * self._hrtfs.response(distinct, self._rate)[places.ravel()]
+        return self._convolvers[source](sound, responses.swapaxes(0, 1))
 
-    def _response(self, direction: np.ndarray) -> np.ndarray:
-        return self._hrtfs.response(direction, self._rate) / np.float32(2**0.5)
+    def spread(self, reverberation: np.ndarray) -> np.ndarray:
+        return reverberation
 
     def finish(self, mix: np.ndarray) -> np.ndarray:
         return mix

@@ -121,8 +121,8 @@ class Automation:
                 points.insert(0, (0.0, _DEFAULTS[name]))
             self._points[name] = np.array(points, float).T.copy()
 
-    def at(self, name: str, time: float) -> float:
-        return float(np.interp(time, *self._points[name]))
+    def at(self, name: str, times: np.ndarray) -> np.ndarray:
+        return np.interp(times, *self._points[name])
 
     def maximum(self, name: str) -> float:
         return float(self._points[name][1].max())
