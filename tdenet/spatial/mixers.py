@@ -35,6 +35,8 @@ class Mixer(Protocol):
 
     outputs: int
     """Those that carry sources and reverberation."""
+    memory: int
+    """The most samples by which the output outlasts the input."""
 
     def pan(self, source: int, sound: np.ndarray, directions: np.ndarray) -> np.ndarray:
         """`(outputs, time)` from `(time,)`, and unit vectors `(blocks, 3)` for the blocks' ends."""
@@ -62,6 +64,7 @@ class Loudspeakers:
         self._trims = distances / distances.max()
         self._delays = ((distances.max() - distances) / SPEED_OF_SOUND * rate).round(3)
         self._lines = [DelayLine(delay) for delay in self._delays]
+        self.memory = max(line.memory for line in self._lines)
         self._faders: dict[int, Fader] = defaultdict(Fader)
         around = self._gains_for(sphere_points(_DIFFUSE_DIRECTIONS).numpy())
         shares = np.square(around).mean(1, keepdims=True)
@@ -97,6 +100,7 @@ class Headphones:
     def __init__(self, hrtfs: HrtfSet, rate: float) -> None:
         self._hrtfs, self._rate = hrtfs, rate
         taps = hrtfs.response(hrtfs.directions[0], rate).shape[-1]
+        self.memory = taps - 1
         self._convolvers: dict[int, Convolver] = defaultdict(lambda: Convolver(taps))
 
     def pan(self, source: int, sound: np.ndarray, directions: np.ndarray) -> np.ndarray:

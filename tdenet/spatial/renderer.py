@@ -1,6 +1,5 @@
 """The environment engine: a diffusion engine in series with a mixer, steered by the scene."""
 
-import itertools
 import math
 from collections.abc import Iterable, Iterator
 
@@ -10,7 +9,7 @@ import torch
 from tdenet.ops.angles import unit_vectors
 from tdenet.pipeline.frames import Framer
 from tdenet.spatial.diffusion import FeedbackDelayNetwork
-from tdenet.spatial.lines import DelayLine, Fader
+from tdenet.spatial.lines import DelayLine, Fader, fade_in
 from tdenet.spatial.mixers import Mixer
 from tdenet.spatial.scene import Automation, Scene
 
@@ -19,8 +18,6 @@ _BLOCK_S = 0.02
 # Blocks rendered at once. With 16, Python's overhead adds half to the time. With more, a stream
 # would wait longer for a batch than one block takes to play.
 _BATCH_BLOCKS = 50
-# What rings on in the mixer: the 25 ms of an HRTF, with its lead.
-_MIXER_TAIL_S = 0.03
 
 
 class Renderer:
@@ -42,25 +39,45 @@ class Renderer:
     def render(self, blocks: Iterable[np.ndarray]) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Take `(sources, time)` blocks of any size; yield 20 ms of the output, with its input.
 
-        Silence follows the last block until the delays and the reverberation have died away.
+        The output lasts as long as the input, or until its last sound has died away.
         """
         framer = Framer(_BATCH_BLOCKS * self._length, _BATCH_BLOCKS * self._length, lookahead=1)
-        silent_blocks = math.ceil(self._tail_seconds() / _BLOCK_S) + 1
-        silence = itertools.repeat(
-            np.zeros((len(self._sources), self._length), np.float32), silent_blocks
-        )
-        for batch in framer.cut(map(torch.from_numpy, itertools.chain(blocks, silence))):
-            if count := batch.shape[1] // self._length:
-                sounds = batch[:, : count * self._length].numpy()
-                played = self._process(sounds)
-                yield from zip(np.hsplit(played, count), np.hsplit(sounds, count), strict=True)
+        for block in self._with_tail(blocks):
+            for sounds in framer.push(torch.from_numpy(block)).numpy():
+                yield from self._split(self._process(sounds), sounds)
+        sounds = framer.rest().numpy()
+        played = self._process(sounds)
+        played[:, -self._length :] *= 1 - fade_in(self._length)  # Reverberation never quite ends.
+        yield from self._split(played, sounds)
 
-    def _tail_seconds(self) -> float:
-        reverberation = 0.0
+    def _with_tail(self, blocks: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
+        """`blocks`, and the silence that they lack for the tail and a last block to fade out in.
+
+        The sources of a spatial file already end in such silence, and must not get it twice.
+        """
+        samples = sound_end = 0
+        for block in blocks:
+            if len(heard := np.flatnonzero(block.any(0))):
+                sound_end = samples + int(heard[-1]) + 1
+            samples += block.shape[1]
+            yield block
+        end = max(samples, sound_end + self._tail_samples() + self._length)
+        missing = math.ceil(end / self._length) * self._length - samples
+        for start in range(0, missing, self._rate):
+            yield np.zeros((len(self._sources), min(self._rate, missing - start)), np.float32)
+
+    def _tail_samples(self) -> int:
+        reverberation = 0
         if any(source.maximum("diffuse") for source in self._sources):
-            reverberation = self._room.maximum("rt60_s") + self._room.maximum("predelay_ms") / 1000
-        delay = max(source.maximum("delay_ms") for source in self._sources) / 1000
-        return reverberation + delay + _MIXER_TAIL_S
+            decay = math.ceil(self._room.maximum("rt60_s") * self._rate)
+            reverberation = self._predelay.memory + decay
+        return max(line.memory for line in self._lines) + reverberation + self._mixer.memory
+
+    def _split(
+        self, played: np.ndarray, sounds: np.ndarray
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        count = sounds.shape[1] // self._length
+        return zip(np.hsplit(played, count), np.hsplit(sounds, count), strict=True)
 
     def _process(self, sounds: np.ndarray) -> np.ndarray:
         """The channels of the file, from a whole number of blocks `(sources, time)`."""
