@@ -6,6 +6,8 @@ from typing import Protocol
 
 import numpy as np
 import torch
+from scipy import fft
+from scipy.signal import minimum_phase
 
 from tdenet.air import SPEED_OF_SOUND
 from tdenet.binaural import HrtfSet
@@ -25,9 +27,11 @@ _LFE_CHANNEL = 3  # In the order of WAV: L, R, C, LFE, Ls, Rs.
 _LINE_DISTANCE_M = 2.0  # A usual listening distance, where the layout gives none.
 # Nearer, a speaker has no direction. Farther, the layout is not in metres.
 _MIN_DISTANCE_M, _MAX_DISTANCE_M = 0.01, 100
-# Directions, 6° apart, from which each speaker's share of a diffuse field is averaged.
+# Directions, 6° apart, over which a diffuse field is averaged.
 _DIFFUSE_DIRECTIONS = 1000
 _EAR_GAIN = 0.5**0.5  # The two ears together get the source's power, as all speakers do.
+_POWER_FLOOR = 1e-6  # 60 dB under a head's mean response, so that its logarithm is finite.
+_CEPSTRUM_OVERSAMPLE = 8  # With less, the cepstrum of a steep response wraps round.
 
 
 class Mixer(Protocol):
@@ -93,7 +97,7 @@ class Loudspeakers:
 
 
 class Headphones:
-    """Filters each source by a head's responses."""
+    """Filters each source by a head's responses, and the reverberation by their mean."""
 
     outputs = 2
 
@@ -102,6 +106,8 @@ class Headphones:
         taps = hrtfs.response(hrtfs.directions[0], rate).shape[-1]
         self.memory = taps - 1
         self._convolvers: dict[int, Convolver] = defaultdict(lambda: Convolver(taps))
+        self._diffuse_responses = _diffuse_field_responses(hrtfs, rate, taps)[:, None, None]
+        self._diffuse_convolvers = [Convolver(taps) for _ in self._diffuse_responses]
 
     def pan(self, source: int, sound: np.ndarray, directions: np.ndarray) -> np.ndarray:
         distinct, places = np.unique(directions, axis=0, return_inverse=True)
@@ -109,10 +115,30 @@ class Headphones:
         return self._convolvers[source](sound, responses.swapaxes(0, 1))
 
     def spread(self, reverberation: np.ndarray) -> np.ndarray:
-        return reverberation
+        parts = zip(self._diffuse_convolvers, reverberation, self._diffuse_responses, strict=True)
+        mid, side = (convolver(channel, response) for convolver, channel, response in parts)
+        return np.concatenate([mid + side, mid - side])
 
     def finish(self, mix: np.ndarray) -> np.ndarray:
         return mix
+
+
+def _diffuse_field_responses(hrtfs: HrtfSet, rate: float, taps: int) -> np.ndarray:
+    """`(2, taps)`: filters with the mean power of `(L + R) / 2` and `(L − R) / 2` over the sphere.
+
+    The sum and difference of two unrelated sounds, so filtered, have the spectrum and interaural
+    coherence of a diffuse field at this head. Unfiltered, they would drown the direct sound
+    wherever the head passes little of it, and with it the cues for front and back.
+    """
+    nearest = (sphere_points(_DIFFUSE_DIRECTIONS).numpy() @ hrtfs.directions.T).argmax(1)
+    rows, counts = np.unique(nearest, return_counts=True)
+    size = 2 * taps - 1
+    left, right = hrtfs.spectra(fft.rfftfreq(size, 1 / rate), rows).swapaxes(0, 1)
+    powers = np.average(np.abs([left + right, left - right]) ** 2, axis=1, weights=counts) / 4
+    correlations = fft.fftshift(fft.irfft(powers + _POWER_FLOOR, size), -1)
+    # Of all filters with these powers, those of minimum phase delay the reverberation the least.
+    n_fft = fft.next_fast_len(_CEPSTRUM_OVERSAMPLE * size)
+    return np.array([minimum_phase(each, n_fft=n_fft) for each in correlations], np.float32)
 
 
 def make_mixer(layout: StrPath, rate: float, hrtf: StrPath) -> Mixer:
