@@ -43,8 +43,9 @@ _HALF_WEIGHT_SNR = 6.0
 _SATURATION_SNR = 100.0
 
 # Errors of the interaural time difference (ITD) that are forgiven. Directions 5° apart differ by up
-# to 45 µs, so these reach halfway to the next.
-_ITD_SHIFTS_S = (0, -8e-6, 8e-6, -16e-6, 16e-6, -24e-6, 24e-6)
+# to 45 µs, so these reach halfway to the next. With steps of 8 µs, the treble of a source between
+# two steps fitted a direction far overhead better than its own. Finer ones than 4 only cost time.
+_ITD_SHIFTS_S = tuple(4e-6 * steps for steps in sorted(range(-6, 7), key=abs))
 # A shift costs this much, so that a direction that fits without one is preferred.
 _ITD_SHIFT_NATS = 3.0
 # Nats for each deviation of chance by which a cost exceeds the least. It is far under 1, since
