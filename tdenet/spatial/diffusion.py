@@ -21,11 +21,11 @@ class FeedbackDelayNetwork:
     """Turns one channel into `outputs` unrelated reverberations, together as strong as it was.
 
     A lossless matrix mixes sixteen delay lines. Each line loses what its length calls for, so all
-    frequencies decay by 60 dB in the same time.
+    frequencies decay by 60 dB in the same time. Networks of different `seed` are unrelated.
     """
 
-    def __init__(self, rate: float, outputs: int) -> None:
-        rng = np.random.default_rng(0)
+    def __init__(self, rate: float, outputs: int, seed: int) -> None:
+        rng = np.random.default_rng(seed)
         seconds = np.geomspace(_SHORTEST_S, _LONGEST_S, _LINES) * rng.uniform(
             1, _MAX_STRETCH, _LINES
         )

@@ -29,6 +29,11 @@ _LINE_DISTANCE_M = 2.0  # A usual listening distance, where the layout gives non
 _MIN_DISTANCE_M, _MAX_DISTANCE_M = 0.01, 100
 # Directions, 6° apart, over which a diffuse field is averaged.
 _DIFFUSE_DIRECTIONS = 1000
+# Speakers that are all in front cannot make reverberation come from all around. Spread evenly, it
+# comes from their middle, and draws speech at an edge up to 8° inwards. So it leans to its source's
+# side, by this share: at 1, a source at one edge would leave the other silent. Chosen as about the
+# least that keeps simulated speech within 5° on a line.
+_LEAN = 0.75
 _EAR_GAIN = 0.5**0.5  # The two ears together get the source's power, as all speakers do.
 _POWER_FLOOR = 1e-6  # 60 dB under a head's mean response, so that its logarithm is finite.
 _CEPSTRUM_OVERSAMPLE = 8  # With less, the cepstrum of a steep response wraps round.
@@ -39,14 +44,19 @@ class Mixer(Protocol):
 
     outputs: int
     """Those that carry sources and reverberation."""
+    sends: int
+    """The number of separate reverberations that sources are sent to."""
     memory: int
     """The most samples by which the output outlasts the input."""
 
     def pan(self, source: int, sound: np.ndarray, directions: np.ndarray) -> np.ndarray:
         """`(outputs, time)` from `(time,)`, and unit vectors `(blocks, 3)` for the blocks' ends."""
 
-    def spread(self, reverberation: np.ndarray) -> np.ndarray:
-        """Make unrelated channels `(outputs, time)` come from all around, at the same power."""
+    def send_gains(self, directions: np.ndarray) -> np.ndarray:
+        """`(sends, blocks)`, of total power 1, for a source at `(blocks, 3)`."""
+
+    def spread(self, reverberations: np.ndarray) -> np.ndarray:
+        """`(outputs, time)` that surround the listener, from unrelated `(sends, outputs, time)`."""
 
     def finish(self, mix: np.ndarray) -> np.ndarray:
         """The channels of the file, from `(outputs, time)`."""
@@ -63,7 +73,8 @@ class Loudspeakers:
         if not (distances.min() > _MIN_DISTANCE_M and distances.max() <= _MAX_DISTANCE_M):
             raise TdenetError("speakers must be 0.01 to 100 m from the listener, who is at 0, 0, 0")
         self.outputs, self._has_lfe = len(positions), has_lfe
-        self._panner = Panner(positions / distances[:, None])
+        directions = positions / distances[:, None]
+        self._panner = Panner(directions)
         self._is_frontal = (positions[:, 0] > 0).all()
         self._trims = distances / distances.max()
         self._delays = ((distances.max() - distances) / SPEED_OF_SOUND * rate).round(3)
@@ -71,8 +82,13 @@ class Loudspeakers:
         self.memory = max(line.memory for line in self._lines)
         self._faders: dict[int, Fader] = defaultdict(Fader)
         around = self._gains_for(sphere_points(_DIFFUSE_DIRECTIONS).numpy())
-        shares = np.square(around).mean(1, keepdims=True)
-        self._diffuse_gains = np.sqrt(self.outputs * shares).astype(np.float32)
+        self._send_shares = np.ones((1, self.outputs))
+        if self._is_frontal and np.ptp(sides := directions[:, 1]):
+            leftness = (sides - sides.min()) / np.ptp(sides)
+            self._send_shares = np.stack([leftness, 1 - leftness])
+        self.sends = len(self._send_shares)
+        powers = np.square(around).mean(1) * ((1 - _LEAN) / 2 + _LEAN * self._send_shares)
+        self._diffuse_gains = np.sqrt(powers / powers.mean(1, keepdims=True), dtype=np.float32)
 
     def _gains_for(self, directions: np.ndarray) -> np.ndarray:
         """`(outputs, n)` for `(n, 3)`."""
@@ -86,8 +102,11 @@ class Loudspeakers:
     def pan(self, source: int, sound: np.ndarray, directions: np.ndarray) -> np.ndarray:
         return self._faders[source](self._gains_for(directions), len(sound)) * sound
 
-    def spread(self, reverberation: np.ndarray) -> np.ndarray:
-        return self._diffuse_gains * reverberation
+    def send_gains(self, directions: np.ndarray) -> np.ndarray:
+        return np.sqrt(self._send_shares @ np.square(self._gains_for(directions)))
+
+    def spread(self, reverberations: np.ndarray) -> np.ndarray:
+        return (self._diffuse_gains[..., None] * reverberations).sum(0)
 
     def finish(self, mix: np.ndarray) -> np.ndarray:
         parts = zip(mix, self._lines, self._delays[:, None], self._trims, strict=True)
@@ -99,7 +118,7 @@ class Loudspeakers:
 class Headphones:
     """Filters each source by a head's responses, and the reverberation by their mean."""
 
-    outputs = 2
+    outputs, sends = 2, 1
 
     def __init__(self, hrtfs: HrtfSet, rate: float) -> None:
         self._hrtfs, self._rate = hrtfs, rate
@@ -114,7 +133,11 @@ class Headphones:
         responses = _EAR_GAIN * self._hrtfs.response(distinct, self._rate)[places.ravel()]
         return self._convolvers[source](sound, responses.swapaxes(0, 1))
 
-    def spread(self, reverberation: np.ndarray) -> np.ndarray:
+    def send_gains(self, directions: np.ndarray) -> np.ndarray:
+        return np.ones((1, len(directions)))
+
+    def spread(self, reverberations: np.ndarray) -> np.ndarray:
+        [reverberation] = reverberations
         parts = zip(self._diffuse_convolvers, reverberation, self._diffuse_responses, strict=True)
         mid, side = (convolver(channel, response) for convolver, channel, response in parts)
         return np.concatenate([mid + side, mid - side])

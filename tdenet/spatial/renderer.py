@@ -31,8 +31,10 @@ class Renderer:
         self._lines = [
             DelayLine(source.maximum("delay_ms") * rate / 1000) for source in self._sources
         ]
-        self._predelay = DelayLine(self._room.maximum("predelay_ms") * rate / 1000)
-        self._network = FeedbackDelayNetwork(rate, 1 if diffuse_channel else mixer.outputs)
+        sends, outputs = (1, 1) if diffuse_channel else (mixer.sends, mixer.outputs)
+        max_predelay = self._room.maximum("predelay_ms") * rate / 1000
+        self._predelays = [DelayLine(max_predelay) for _ in range(sends)]
+        self._networks = [FeedbackDelayNetwork(rate, outputs, seed) for seed in range(sends)]
         self._faders = [Fader() for _ in self._sources]
         self._length, self._done = round(_BLOCK_S * rate), 0
 
@@ -70,7 +72,7 @@ class Renderer:
         reverberation = 0
         if any(source.maximum("diffuse") for source in self._sources):
             decay = math.ceil(self._room.maximum("rt60_s") * self._rate)
-            reverberation = self._predelay.memory + decay
+            reverberation = self._predelays[0].memory + decay
         return max(line.memory for line in self._lines) + reverberation + self._mixer.memory
 
     def _split(
@@ -85,19 +87,28 @@ class Renderer:
         times = (self._done + np.arange(self._length, samples + 1, self._length)) / self._rate
         self._done += samples
         mix = np.zeros((self._mixer.outputs, samples), np.float32)
-        send = np.zeros(samples, np.float32)
+        sends = np.zeros((len(self._networks), samples), np.float32)
         for number, source in enumerate(self._sources):
             delays = samples_a_ms * source.at("delay_ms", times)
             delayed = self._lines[number](sounds[number], delays)
-            gains = self._faders[number](_direct_and_diffuse_gains(source, times), samples)
-            direct, diffuse = gains * delayed
-            mix += self._mixer.pan(number, direct, _directions(source, times))
-            send += diffuse
-        send = self._predelay(send, samples_a_ms * self._room.at("predelay_ms", times))
-        reverberation = self._network(send, self._room.at("rt60_s", times))
+            directions = _directions(source, times)
+            direct, diffuse = _direct_and_diffuse_gains(source, times)
+            if not self._has_diffuse_channel:
+                diffuse = diffuse * self._mixer.send_gains(directions)
+            parts = self._faders[number](np.vstack([direct, diffuse]), samples) * delayed
+            mix += self._mixer.pan(number, parts[0], directions)
+            sends += parts[1:]
+        reverberations = self._reverberate(sends, times)
         if self._has_diffuse_channel:
-            return np.concatenate([self._mixer.finish(mix), reverberation])
-        return self._mixer.finish(mix + self._mixer.spread(reverberation))
+            return np.concatenate([self._mixer.finish(mix), *reverberations])
+        return self._mixer.finish(mix + self._mixer.spread(reverberations))
+
+    def _reverberate(self, sends: np.ndarray, times: np.ndarray) -> np.ndarray:
+        """`(sends, outputs, time)` from `(sends, time)`."""
+        delays = self._rate / 1000 * self._room.at("predelay_ms", times)
+        rt60s = self._room.at("rt60_s", times)
+        parts = zip(sends, self._predelays, self._networks, strict=True)
+        return np.stack([network(line(send, delays), rt60s) for send, line, network in parts])
 
 
 def _direct_and_diffuse_gains(source: Automation, times: np.ndarray) -> np.ndarray:
