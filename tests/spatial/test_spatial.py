@@ -204,10 +204,10 @@ def test_the_size_of_a_batch_leaves_no_trace(tmp_path, layout, monkeypatch):
 
 
 def test_a_near_speaker_that_waits_for_a_far_one_is_not_cut_off(tmp_path):
-    np.savetxt(tmp_path / "far.txt", [[0, 3.43, 0], [34.3 + 3.43, 0, 0]])
+    np.savetxt(tmp_path / "far.txt", [[0, 3.43, 0], [343 / 4 + 3.43, 0, 0]])
     file = spatial(tmp_path, (NOISE, {"azimuth_deg": 90, "diffuse": 0}))
     near, _ = play(file, tmp_path / "far.txt")
-    assert near[RATE // 10 :][:RATE] == pytest.approx(NOISE / 11, abs=1e-5)
+    assert near[RATE // 4 :][:RATE] == pytest.approx(NOISE / 26, abs=1e-5)
 
 
 def test_the_reverberation_fades_out_and_is_not_cut(tmp_path):
