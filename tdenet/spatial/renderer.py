@@ -1,6 +1,5 @@
 """The environment engine: a diffusion engine in series with a mixer, steered by the scene."""
 
-import itertools
 import math
 from collections.abc import Iterable, Iterator
 
@@ -10,14 +9,15 @@ import torch
 from tdenet.ops.angles import unit_vectors
 from tdenet.pipeline.frames import Framer
 from tdenet.spatial.diffusion import FeedbackDelayNetwork
-from tdenet.spatial.lines import DelayLine, crossfade
+from tdenet.spatial.lines import DelayLine, Fader, fade_in
 from tdenet.spatial.mixers import Mixer
 from tdenet.spatial.scene import Automation, Scene
 
 # Every change is faded over a block. A shorter fade would click, and a longer one would lag.
 _BLOCK_S = 0.02
-# What rings on in the mixer: the 25 ms of an HRTF, with its lead.
-_MIXER_TAIL_S = 0.03
+# Blocks rendered at once. With 16, Python's overhead adds half to the time. With more, a stream
+# would wait longer for a batch than one block takes to play.
+_BATCH_BLOCKS = 50
 
 
 class Renderer:
@@ -31,62 +31,94 @@ class Renderer:
         self._lines = [
             DelayLine(source.maximum("delay_ms") * rate / 1000) for source in self._sources
         ]
-        self._predelay = DelayLine(self._room.maximum("predelay_ms") * rate / 1000)
-        self._network = FeedbackDelayNetwork(rate, 1 if diffuse_channel else mixer.outputs)
-        self._levels: dict[int, np.ndarray] = {}
-        self._done = 0
+        sends, outputs = (1, 1) if diffuse_channel else (mixer.sends, mixer.outputs)
+        max_predelay = self._room.maximum("predelay_ms") * rate / 1000
+        self._predelays = [DelayLine(max_predelay) for _ in range(sends)]
+        self._networks = [FeedbackDelayNetwork(rate, outputs, seed) for seed in range(sends)]
+        self._faders = [Fader() for _ in self._sources]
+        self._length, self._done = round(_BLOCK_S * rate), 0
 
     def render(self, blocks: Iterable[np.ndarray]) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Take `(sources, time)` blocks of any size; yield 20 ms of the output, with its input.
 
-        Silence follows the last block until the delays and the reverberation have died away.
+        The output lasts as long as the input, or until its last sound has died away.
         """
-        length = round(_BLOCK_S * self._rate)
-        framer = Framer(length, length)
-        silent_blocks = math.ceil(self._tail_seconds() / _BLOCK_S) + 1
-        silence = itertools.repeat(
-            np.zeros((len(self._sources), length), np.float32), silent_blocks
-        )
-        for block in itertools.chain(blocks, silence):
-            for window in framer.push(torch.from_numpy(block)).numpy():
-                yield self._process(window), window
+        framer = Framer(_BATCH_BLOCKS * self._length, _BATCH_BLOCKS * self._length, lookahead=1)
+        for block in self._with_tail(blocks):
+            for sounds in framer.push(torch.from_numpy(block)).numpy():
+                yield from self._split(self._process(sounds), sounds)
+        sounds = framer.rest().numpy()
+        played = self._process(sounds)
+        played[:, -self._length :] *= 1 - fade_in(self._length)  # Reverberation never quite ends.
+        yield from self._split(played, sounds)
 
-    def _tail_seconds(self) -> float:
-        reverberation = 0.0
+    def _with_tail(self, blocks: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
+        """`blocks`, and the silence that they lack for the tail and a last block to fade out in.
+
+        The sources of a spatial file already end in such silence, and must not get it twice.
+        """
+        samples = sound_end = 0
+        for block in blocks:
+            if len(heard := np.flatnonzero(block.any(0))):
+                sound_end = samples + int(heard[-1]) + 1
+            samples += block.shape[1]
+            yield block
+        end = max(samples, sound_end + self._tail_samples() + self._length)
+        missing = math.ceil(end / self._length) * self._length - samples
+        for start in range(0, missing, self._rate):
+            yield np.zeros((len(self._sources), min(self._rate, missing - start)), np.float32)
+
+    def _tail_samples(self) -> int:
+        reverberation = 0
         if any(source.maximum("diffuse") for source in self._sources):
-            reverberation = self._room.maximum("rt60_s") + self._room.maximum("predelay_ms") / 1000
-        delay = max(source.maximum("delay_ms") for source in self._sources) / 1000
-        return reverberation + delay + _MIXER_TAIL_S
+            decay = math.ceil(self._room.maximum("rt60_s") * self._rate)
+            reverberation = self._predelays[0].memory + decay
+        return max(line.memory for line in self._lines) + reverberation + self._mixer.memory
 
-    def _process(self, block: np.ndarray) -> np.ndarray:
-        length, samples_a_ms = block.shape[1], self._rate / 1000
-        self._done += length
-        time = self._done / self._rate
-        mix = np.zeros((self._mixer.outputs, length), np.float32)
-        send = np.zeros(length, np.float32)
+    def _split(
+        self, played: np.ndarray, sounds: np.ndarray
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        count = sounds.shape[1] // self._length
+        return zip(np.hsplit(played, count), np.hsplit(sounds, count), strict=True)
+
+    def _process(self, sounds: np.ndarray) -> np.ndarray:
+        """The channels of the file, from a whole number of blocks `(sources, time)`."""
+        samples, samples_a_ms = sounds.shape[1], self._rate / 1000
+        times = (self._done + np.arange(self._length, samples + 1, self._length)) / self._rate
+        self._done += samples
+        mix = np.zeros((self._mixer.outputs, samples), np.float32)
+        sends = np.zeros((len(self._networks), samples), np.float32)
         for number, source in enumerate(self._sources):
-            delayed = self._lines[number](block[number], samples_a_ms * source.at("delay_ms", time))
-            levels = _direct_and_diffuse_gains(source, time)
-            old_levels = self._levels.get(number, levels)
-            self._levels[number] = levels
-            direct, diffuse = crossfade(old_levels, levels, length) * delayed
-            mix += self._mixer.pan(number, direct, _direction(source, time))
-            send += diffuse
-        send = self._predelay(send, samples_a_ms * self._room.at("predelay_ms", time))
-        reverberation = self._network(send, self._room.at("rt60_s", time))
+            delays = samples_a_ms * source.at("delay_ms", times)
+            delayed = self._lines[number](sounds[number], delays)
+            directions = _directions(source, times)
+            direct, diffuse = _direct_and_diffuse_gains(source, times)
+            if not self._has_diffuse_channel:
+                diffuse = diffuse * self._mixer.send_gains(directions)
+            parts = self._faders[number](np.vstack([direct, diffuse]), samples) * delayed
+            mix += self._mixer.pan(number, parts[0], directions)
+            sends += parts[1:]
+        reverberations = self._reverberate(sends, times)
         if self._has_diffuse_channel:
-            return np.concatenate([self._mixer.finish(mix), reverberation])
-        return self._mixer.finish(mix + self._mixer.diffuse_gains * reverberation)
+            return np.concatenate([self._mixer.finish(mix), *reverberations])
+        return self._mixer.finish(mix + self._mixer.spread(reverberations))
+
+    def _reverberate(self, sends: np.ndarray, times: np.ndarray) -> np.ndarray:
+        """`(sends, outputs, time)` from `(sends, time)`."""
+        delays = self._rate / 1000 * self._room.at("predelay_ms", times)
+        rt60s = self._room.at("rt60_s", times)
+        parts = zip(sends, self._predelays, self._networks, strict=True)
+        return np.stack([network(line(send, delays), rt60s) for send, line, network in parts])
 
 
-def _direct_and_diffuse_gains(source: Automation, time: float) -> np.ndarray:
-    """`(2, 1)`. The direct sound falls with distance, and a room's reverberation does not."""
-    gain = 10 ** (source.at("gain_db", time) / 20)
-    diffuse_share = source.at("diffuse", time)
-    direct = (1 - diffuse_share) ** 0.5 / source.at("distance_m", time)
-    return gain * np.array([[direct], [diffuse_share**0.5]], np.float32)
+def _direct_and_diffuse_gains(source: Automation, times: np.ndarray) -> np.ndarray:
+    """`(2, times)`. The direct sound falls with distance, and a room's reverberation does not."""
+    gain = 10 ** (source.at("gain_db", times) / 20)
+    diffuse_share = source.at("diffuse", times)
+    direct = np.sqrt(1 - diffuse_share) / source.at("distance_m", times)
+    return gain * np.stack([direct, np.sqrt(diffuse_share)])
 
 
-def _direction(source: Automation, time: float) -> np.ndarray:
-    angles = [source.at("azimuth_deg", time), source.at("elevation_deg", time)]
-    return unit_vectors(*torch.tensor(angles, dtype=torch.float64)).numpy()
+def _directions(source: Automation, times: np.ndarray) -> np.ndarray:
+    angles = np.stack([source.at("azimuth_deg", times), source.at("elevation_deg", times)])
+    return unit_vectors(*torch.from_numpy(angles)).numpy()
