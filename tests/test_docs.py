@@ -9,12 +9,17 @@ import pytest
 import typer
 
 from benchmarks import tables
+from manual import recipe_keys
 from tdenet.cli import app
 from tdenet.io.geometry.presets import preset
 from tests.signals import delayed_pair, encode, far_away, heard_at, tune, write
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("*/README.md")), *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [
+    *sorted(ROOT.glob("*.md")),
+    *sorted(ROOT.glob("*/README.md")),
+    *sorted(ROOT.glob("docs/*.md")),
+]
 # Commands that need a corpus, a trained model or a server are parsed, and the rest are run.
 NEEDS_MORE = re.compile(r"data/|checkpoints/|published|[A-Z]{5}|serve|http|export")
 
@@ -81,6 +86,10 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"(?m)^#+ (.*)", path.read_text())
             assert anchor in [re.sub(r"[^\w-]", "", h.lower().replace(" ", "-")) for h in headings]
+
+
+def test_the_page_of_recipe_keys_is_up_to_date():
+    assert recipe_keys.PAGE.read_text() == recipe_keys.page(), "run python -m manual.recipe_keys"
 
 
 def test_the_headline_figures_are_those_of_the_results():

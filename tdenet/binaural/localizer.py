@@ -139,8 +139,8 @@ class HrtfLocalizer(nn.Module):
         noise = _noise_power(power)
         weight = self.mask
         if self.cost == "normalised":
-            snr = power / noise
-            weight = weight * snr**3 / (snr**3 + _HALF_WEIGHT_SNR**3)
+            # In this form the cube may overflow, as a noise-free sound's does, and do no harm.
+            weight = weight / (1 + (_HALF_WEIGHT_SNR * noise / power) ** 3)
             weight = weight / (noise + power / _SATURATION_SNR)
         sums = torch.cat([(weight * part).sum(1) for part in (left, right, *cross)], dim=-1)
         frames = torch.full_like(sums[:, :1], power.shape[1])

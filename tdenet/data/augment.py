@@ -25,16 +25,22 @@ class AugmentSettings(Settings):
     """How often each corruption strikes a clip, and how hard. The defaults are the paper's."""
 
     swap: Share = 0.5
+    """The share of clips whose channels are exchanged."""
     gain: Range = (0.5, 1.5)
+    """The range of each channel's gain."""
     shift: Share = 1.0
+    """The share of clips that get a known, added delay."""
     stereo_shift: Share = 0.0
     """At least this share of the stereo clips is shifted, if the corpus has a usual delay. A studio
     mix has one, as does a talker who never moves, and a model would learn to answer that."""
     max_shift_ms: float = Field(default=1.0, ge=0, le=1000 * _MARGIN / RATE)
+    """The largest such delay."""
     shift_step: int = Field(default=0, ge=0)
     """If set, shifts are whole multiples of this many samples."""
     noise: Share = 1.0
+    """The share of clips that get noise."""
     snr_db: SignedRange = (0.0, 30.0)
+    """The range of their signal-to-noise ratio."""
     diffuse: Share = 0.0
     """The share of the noise that is coloured or recorded, and coherent as in a diffuse field."""
     directional: Share = 0.0
@@ -43,10 +49,13 @@ class AugmentSettings(Settings):
     directional_db: SignedRange = (-25.0, -3.0)
     """Its level over the source's."""
     mixture: Share = 0.3
+    """The share of clips that get a second source, from another scene."""
     mixture_level: Range = (0.1, 1.0)
+    """The range of its RMS over the first's."""
     mismatch: Share = 0.0
     """The share of clips whose microphones differ in frequency response."""
     band_limit: Share = 0.0
+    """The share of clips that get telephone bandwidth or a low-pass."""
     clipping: Share = 0.0
     """The share of clips that overload their converter."""
 

@@ -29,6 +29,7 @@ class BatchSettings(SceneSettings):
     batch_size: int = Field(default=64, gt=0)
     """Clips of `reference_length` in a batch. A batch of longer clips holds fewer."""
     reference_length: _Length = 1152
+    """In samples."""
     moments: int = Field(default=8, gt=0, le=64)
     """Clips cut from each scene. Long clips come in fewer, but never fewer than two."""
     augment: AugmentSettings = AugmentSettings()

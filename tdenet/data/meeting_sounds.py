@@ -39,6 +39,7 @@ class MeetingSettings(Settings):
     sources: tuple[_Odds, _Odds, _Odds, _Odds, _Odds] = (0.08, 0.27, 0.3, 0.25, 0.1)
     """The odds of none to four sources."""
     level_spread_db: float = Field(default=3.5, ge=0, le=30)
+    """The deviation of the sources' levels."""
     moving: Share = 0.42
     """The share of the sources that walk, of which a meeting has at most two."""
     steady: Share = 0.38

@@ -31,9 +31,13 @@ class RoomSettings(Settings):
     """The rooms in which mono sound is placed."""
 
     count: int = Field(default=2000, gt=0, le=100_000)
+    """Places of a source and a pair, which are simulated once and cached."""
     rt60: Range = (0.08, 0.9)
+    """The range of the reverberation time, in seconds."""
     spacing: Range = (0.15, 0.35)
+    """The range of an open pair's spacing in metres, on a log scale."""
     rare_spacing: Range = (0.02, 1.0)
+    """A second such range."""
     rare_share: Share = 0.0
     """The share of open pairs drawn from `rare_spacing`. Close pairs all have delays near zero, so
     too many of them teach a model to guess zero."""

@@ -44,18 +44,22 @@ class SceneSettings(Settings):
     """The share of stereo excerpts whose level jumps as that of syllables does. Sustained music has
     few onsets, and it is at onsets that the direct sound stands out from a room."""
     min_file_seconds: float = Field(default=MIN_DURATION_S, gt=0)
+    """Shorter files are skipped."""
     rooms: RoomSettings = RoomSettings()
     seconds: float = Field(default=1.1, gt=0, le=10)
     """The least length of a scene. The source must stay in place for this long."""
     sounds: Share = 0.0
     """The share of scenes whose source comes from the `sounds` folders, if there are any."""
     lab_signals: Share = 0.0
+    """The share of scenes whose source is noise, a sweep, clicks or tones."""
     claps: Share = 0.0
     """The share of the other scenes whose source is a run of short bursts."""
     codecs: Share = 0.0
+    """The share of scenes that pass through MP3, Opus, Vorbis or μ-law."""
     reverb: Share = 0.3
     """The share of stereo recordings that get added reverberation."""
     reverb_rt60: Range = (0.01, 0.9)
+    """The range of that reverberation's RT60, in seconds."""
     dry_clean_view: bool = False
     """Keep added reverberation, gain and colour off the clean view too, and not only noise."""
 

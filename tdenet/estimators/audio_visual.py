@@ -18,7 +18,9 @@ class AudioVisual(StereoCRW, kind="audio-visual"):
 
     class Options(StereoCRW.Options):
         encoder: dict[str, Any] = Field(default={"kind": "guided-spectral"})
+        """One that takes a face: its `kind`, and that kind's keys."""
         faces: dict[str, Any] = Field(default={"kind": "small"})
+        """The encoder of faces: its `kind`, and that kind's keys."""
 
     needs_face = True
     reference_length = 15_360  # The paper's window of 0.96 s.

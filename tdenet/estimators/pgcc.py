@@ -23,8 +23,11 @@ class Pgcc(LearnedEstimator, kind="pgcc"):
 
     class Options(Settings):
         channels: tuple[int, int, int, int, int] = (32, 64, 128, 256, 512)
+        """Of the five convolutions."""
         hidden: int = Field(default=512, gt=0)
+        """The units of a dense layer."""
         dropout: float = Field(default=0.2, ge=0, lt=1)
+        """Its probability."""
 
     max_lag = 28
     """The image's lags on each side of zero, in samples."""

@@ -30,8 +30,11 @@ class StereoCRW(LearnedEstimator, kind="stereocrw"):
 
     class Options(Settings):
         encoder: dict[str, Any] = Field(default={"kind": "spectral"})
+        """Its `kind`, and that kind's keys."""
         temperature: float = Field(default=0.05, gt=0)
+        """Divides the similarities before the softmax, as in equation 2."""
         readout: Literal["correlation", "votes"] = "correlation"
+        """`correlation` for equation 1, or the paper's `votes`."""
         votes: int = Field(default=128, ge=1, le=4096)
         """The nodes in each channel at inference. A search needs at least as many as its lags."""
         oversample: Literal[8, 16, 32] = 8

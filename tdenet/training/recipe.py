@@ -27,9 +27,13 @@ class OptimizerSettings(Settings):
     """AdamW, with a short warm-up and then cosine decay."""
 
     lr: float = Field(default=3e-3, gt=0)
+    """The learning rate at its peak."""
     weight_decay: float = Field(default=0.02, ge=0)
+    """Decoupled, as in AdamW."""
     warmup: float = Field(default=0.02, ge=0, lt=1)
+    """The share of the run in which the learning rate rises."""
     betas: tuple[_Decay, _Decay] = (0.9, 0.98)
+    """AdamW's decay rates."""
     clip_norm: float | None = Field(default=2.0, gt=0)
     """The largest norm of the gradient, or `null` for no clipping."""
     muon: bool = False
@@ -40,39 +44,51 @@ class TrainerSettings(Settings):
     """When to stop and where to run. The schedule ends with the steps or the minutes."""
 
     max_steps: int = Field(default=10_000, gt=0)
+    """Steps of the optimiser."""
     epochs: float | None = Field(default=None, gt=0)
     """If set, it decides `max_steps`. An epoch is one clip for each training file. An override
     of `max_steps`, or a recipe that extends this one and gives only that, wins."""
     max_minutes: float | None = Field(default=None, gt=0)
+    """Of training, over all resumes."""
     validate_every: int = Field(default=500, gt=0)
+    """Steps between two validations, each of which writes the checkpoint."""
     validation_batches: int = Field(default=40, gt=0)
     """For the loss. Each also adds up to 24 clips with known delays, for the delay error."""
     patience: int = Field(default=10, gt=0)
     """Validations without a better loss before the run stops early."""
     calibration_batches: int = Field(default=300, ge=0)
+    """For fitting the confidence at the end; 0 leaves that out."""
     accelerator: str = "auto"
+    """Lightning's name, such as `cpu` or `gpu`."""
     devices: int = Field(default=1, gt=0, le=1024)
     """Processes on each node. More than one in all runs DDP, and each draws its own batches."""
     nodes: int = Field(default=1, gt=0)
+    """Machines."""
     accumulate: int = Field(default=1, gt=0)
     """Batches on each device that make one step."""
     precision: Literal["auto", "32-true", "bf16-mixed", "16-mixed"] = "32-true"
     """`auto` is `bf16-mixed` where the hardware computes in bfloat16, and `32-true` elsewhere."""
     workers: int = Field(default=0, ge=0, le=256)
+    """Processes that make batches for each device."""
     warning_signals: tuple[WarningSignal, ...] = WARNING_SIGNALS
     """Those that stop the run as SIGTERM does, such as the one in SLURM's `--signal`."""
     logger: Literal["csv", "wandb"] = "csv"
+    """`csv`, or `wandb` for Weights & Biases as well."""
     wandb_project: str = "tdenet"
+    """The project that a run is logged to."""
 
 
 class Recipe(Settings):
     """Everything that decides a run but its audio."""
 
     seed: int = Field(default=0, ge=0, lt=1 << 31)
+    """Of the first weights and of the batches."""
     init: str | None = None
     """A method to fine-tune, in place of a new `model`."""
     model: dict[str, Any] = Field(default_factory=dict)
+    """The network: its `kind`, and that kind's keys."""
     loss: dict[str, Any]
+    """The objective: its `kind`, and that kind's keys."""
     corpus: str | None = None
     """The reader of the `--data` folders, such as `timit`. Files that it does not know are left
     out. By default, each file goes to the first reader that knows its path."""
@@ -81,6 +97,7 @@ class Recipe(Settings):
     face_weights: str = "vggface2"
     """For a new FaceNet: a file, or `vggface2` for the download of facenet-pytorch."""
     validation_share: float = Field(default=0.1, gt=0, lt=1)
+    """Of the speakers or tracks, which are held out."""
     optimizer: OptimizerSettings = OptimizerSettings()
     trainer: TrainerSettings = TrainerSettings()
 

@@ -142,3 +142,12 @@ def test_a_larger_head_gets_a_warning_and_little_confidence(azimuth):
     noise = np.random.default_rng(1).normal(0, heard(azimuth).std() / 2, heard(azimuth).shape)
     own = estimate_direction(heard(azimuth) + noise, 44_100, hrtf="kemar")
     assert (own.sources[0].confidence > 0.8, own.warnings) == (True, ())
+
+
+@pytest.mark.parametrize("rate", [48_000, 96_000])
+def test_a_short_noise_free_sound_in_an_empty_band_has_its_direction(rate):
+    time = np.arange(2 * rate) / rate
+    chord = sum(np.sin(2 * np.pi * frequency * time) for frequency in (310, 520, 890, 1330))
+    ears = render_binaural(chord * np.exp(-(((time - 1) / 0.05) ** 2)), rate, azimuth_deg=60)
+    [source] = estimate_direction(ears, rate, hrtf="kemar", elevation_deg=0).sources
+    assert np.sin(np.radians(source.azimuth_deg)) == pytest.approx(np.sin(np.radians(60)), abs=0.1)

@@ -48,8 +48,11 @@ class GuidedSpectralEncoder(PhaseEncoder, GuidedEncoder, kind="guided-spectral")
 
     class Options(Settings):
         channels: int = Field(default=160, gt=0, le=4096)
+        """Of the network over time."""
         layers: int = Field(default=4, ge=1, le=64)
+        """Its residual layers."""
         dropout: float = Field(default=0.1, ge=0, lt=1)
+        """Its probability."""
 
     _SIZE, _HOP = 512, 256  # Frames of 32 ms resolve a voice's harmonics.
 

@@ -47,8 +47,11 @@ class SpectralEncoder(PhaseEncoder, kind="spectral"):
 
     class Options(Settings):
         channels: int = Field(default=32, gt=0, le=1024)
+        """Of the network over time and frequency."""
         layers: int = Field(default=2, ge=0, le=64)
+        """Its residual layers."""
         maps: int = Field(default=4, gt=0, le=64)
+        """The weights that each bin gets."""
 
     def __init__(self, **options: object) -> None:
         super().__init__(**options)

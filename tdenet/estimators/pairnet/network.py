@@ -32,8 +32,11 @@ class PairNet(LearnedEstimator, kind="pairnet"):
 
     class Options(Settings):
         channels: int = Field(default=32, gt=0, le=1024)
+        """Of the network over time and frequency."""
         layers: int = Field(default=2, ge=0, le=64)
+        """Its residual layers."""
         maps: int = Field(default=4, gt=0, le=64)
+        """Weight maps, each of which sums the cross-phases over time."""
         residual_maps: int = Field(default=0, ge=0, le=64)
         """More maps, of the phases that the frame before does not predict. With any, the network
         also sees how far each bin rises over the sound before it."""

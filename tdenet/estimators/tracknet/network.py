@@ -27,8 +27,11 @@ class TrackNet(LearnedEstimator, kind="tracknet"):
 
     class Options(Settings):
         channels: int = Field(default=32, gt=0, le=1024)
+        """Of the LSTM over time."""
         maps: int = Field(default=4, gt=0, le=64)
+        """Weight maps, each of which gives a correlation curve."""
         lag_channels: int = Field(default=32, gt=0, le=1024)
+        """Of the GRU over lag."""
 
     reach = 48 * LearnedEstimator.oversample  # The delays of a 1 m pair.
     polish = True

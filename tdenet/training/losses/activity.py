@@ -31,6 +31,7 @@ class ActivityLoss(Loss, kind="activity"):
 
     class Options(Settings):
         teacher: str | None = None
+        """A method whose delays of each source alone take the place of the labels."""
 
     needs_meetings = True
 

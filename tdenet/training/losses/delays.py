@@ -27,6 +27,7 @@ class _DelayLoss(Loss):
 
     class Options(Settings):
         max_delay_ms: float = Field(default=2.0, gt=0)
+        """The search, on each side of zero."""
         blur_ms: float = Field(default=0.015, gt=0, le=1)
         """Precision beyond this earns little, so easy clips do not drown out hard ones."""
         outliers: float = Field(default=1e-4, gt=0, lt=1)
@@ -74,6 +75,7 @@ class MomentWalk(_DelayLoss, kind="moment-walk"):
         moments: int = Field(default=2, ge=2)
         """The moments in one walk. A scene with more of them gives several walks."""
         anchor: bool = False
+        """Add a step through GCC-PHAT on the whole uncorrupted scene."""
         known_delays: bool = False
         """With `anchor`, a scene in a simulated room takes its true delay as the anchor. Those are
         labels, which keep a model that was trained on them from learning GCC-PHAT's bias."""
@@ -127,6 +129,7 @@ class Regression(Loss, kind="regression"):
 
     class Options(Settings):
         power: Literal[1, 2] = 2
+        """1 for the absolute error, or 2 for the squared one."""
 
     def forward(self, estimator: LearnedEstimator, batch: Batch) -> Tensor:
         limit = estimator.reach / (estimator.rate * estimator.oversample)

@@ -14,7 +14,9 @@ from tdenet.training.losses.base import Loss
 class _NodeLoss(Loss):
     class Options(Settings):
         nodes: int = Field(default=49, ge=2, le=1024)
+        """In each channel."""
         stride: int = Field(default=1, ge=1)
+        """The samples between two nodes."""
 
     def _steps(self, estimator: LearnedEstimator, first: Tensor, second: Tensor) -> Tensor:
         """`log A` of equation 2, `(clips, nodes, nodes)`, between channels `(..., time)`."""

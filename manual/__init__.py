@@ -1,0 +1,1 @@
+"""What builds the manual from the code. MkDocs makes the site of `docs/`."""
