@@ -64,3 +64,4 @@ nav:
       - api/tdenet.training.losses.md
       - api/tdenet.binaural.md
       - api/tdenet.harmonics.md
+extra_css: [tables.css]

@@ -11,6 +11,7 @@ from tdenet.evaluation.delay.compare import Score
 from tdenet.evaluation.metrics import Interval
 
 HEADER = ["method", "reverberant, MAE", "noisy, MAE", "distractor, RMSE", "measured rooms, MAE"]
+_SCENES = [name.split(",")[0] for name in HEADER[1:]]
 
 
 def score_scenes(simulation: Path, rooms: Path, speech: Path, methods: list) -> list[list[Score]]:
@@ -29,25 +30,25 @@ def main(simulation: Path, rooms: Path, speech: Path, methods: list[str]) -> Non
     scenes = score_scenes(simulation, rooms, speech, methods)
     print("Clips:", ", ".join(str(scores[0].clips) for scores in scenes), end="\n\n")
     by_method = list(zip(*scenes, strict=True))
-    print_table(HEADER, ([row[0].method, *map(_error, row)] for row in by_method))
-    header = [name.split(",")[0] for name in HEADER]
-    print_table(header, ([row[0].method, *map(_calibration, row)] for row in by_method))
+    questions = {
+        "error over the paper's GCC-PHAT": lambda score: with_interval(main_error(score)[1]),
+        "error (ms)": lambda score: f"{main_error(score)[0].value:.3f}",
+        "gap of the confidence": lambda score: f"{score.calibration_error:.3f}",
+    }
+    for question, cell in questions.items():
+        header = [question, *HEADER[1:]] if "error" in question else [question, *_SCENES]
+        print_table(header, ([row[0].method, *map(cell, row)] for row in by_method))
+    shares = [
+        ["mean confidence", *(f"{score.mean_confidence:.2f}" for score in by_method[0])],
+        ["share within 0.1 ms", *(f"{score.within_share.value:.2f}" for score in by_method[0])],
+    ]
+    print_table([methods[0], *_SCENES], shares)
 
 
 def main_error(score: Score) -> tuple[Interval, Interval]:
     """The RMSE of a mixture or else the MAE, and its ratio to the baseline's."""
     is_mixture = score.condition.distractor > 0
     return (score.rmse_ms, score.rmse_ratio) if is_mixture else (score.mae_ms, score.mae_ratio)
-
-
-def _error(score: Score) -> str:
-    error, ratio = main_error(score)
-    return f"{error.value:.3f} ms, {with_interval(ratio)}"
-
-
-def _calibration(score: Score) -> str:
-    shares = f"{score.mean_confidence:.2f} / {score.within_share.value:.2f}"
-    return f"{shares} ({score.calibration_error:.3f})"
 
 
 if __name__ == "__main__":

@@ -34,7 +34,7 @@ def main(voices: Path, faces: Path, out: Path, minutes: float = 10) -> None:
     model = train("audio-visual", out / "train", out / "run", max_minutes=minutes)
     if not (out / "set").exists():
         simulate_speakers(out / "test", out / "set")
-    methods = [model, "pairnet", "gcc-phat", "paper-gcc-phat-mode"]
+    methods = [model, "pairnet-label-free", "gcc-phat", "paper-gcc-phat-mode"]
     scores = evaluate_speakers(out / "set", methods, lengths=[15_360, 40_800])
     cells = [
         [cell.replace(str(model), "audio-visual") for cell in s.cells().values()] for s in scores

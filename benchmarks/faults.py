@@ -129,11 +129,11 @@ def _cases(room: _Room, scratch: Path) -> Iterator[tuple[str, Callable[[Estimato
     yield "delay: Opus at 24 kb/s", partial(_delay, scratch / "a.ogg", delay)
 
 
-def _cell(outcomes: list[Outcome]) -> str:
+def _cells(outcomes: list[Outcome]) -> list[str]:
     is_right, confidence, has_warning = np.array(outcomes).T
     is_sure_and_wrong = (1 - is_right) * (confidence >= SURE_CONFIDENCE)
     shares = is_right, has_warning, is_sure_and_wrong * (1 - has_warning)
-    return ", ".join(f"{100 * share.mean():.0f} %" for share in shares)
+    return [f"{100 * share.mean():.0f} %" for share in shares]
 
 
 def _small_pair_row(rooms: list[_Room], method: Estimator) -> list[str]:
@@ -141,11 +141,11 @@ def _small_pair_row(rooms: list[_Room], method: Estimator) -> list[str]:
     results = [estimate_delay(room.talker[_SMALL_PAIR], RATE, method=method) for room in rooms]
     found = np.array([result.delay for result in results])
     shrink, error = 1 - found @ truth / (truth @ truth), np.abs(found - truth).mean()
-    return [f"{100 * shrink:.0f} %", f"{1e6 * error:.1f}"]
+    return [f"{100 * shrink:.1f} %", f"{1e6 * error:.1f}"]
 
 
 def main(speech: Path, rooms: int = 100, seed: int = 0) -> None:
-    """A cell has the shares that are right, that have a warning, and sure and wrong without one."""
+    """The shares that are right, that have a warning, and that are sure and wrong without one."""
     corpus, rng = Corpus.for_testing(speech), np.random.default_rng(seed)
     drawn = [_Room.draw(corpus, rng) for _ in range(rooms)]
     methods = {name: load_estimator(name) for name in _METHODS}
@@ -155,8 +155,10 @@ def main(speech: Path, rooms: int = 100, seed: int = 0) -> None:
             for case, run in _cases(room, Path(scratch)):
                 for name, method in methods.items():
                     outcomes.setdefault(case, {}).setdefault(name, []).append(run(method))
-    rows = ([case, *map(_cell, by_method.values())] for case, by_method in outcomes.items())
-    print_table([f"{rooms} rooms", *methods], rows)
+    for name in methods:
+        rows = ([case, *_cells(by_method[name])] for case, by_method in outcomes.items())
+        print_table([f"{name}, {rooms} rooms", "right", "warned", "sure, wrong, unwarned"], rows)
+    methods["pairnet-label-free"] = load_estimator("pairnet-label-free")
     rows = ([name, *_small_pair_row(drawn, method)] for name, method in methods.items())
     print_table(["a pair 6.5 cm apart", "delays shrink by", "error (µs)"], rows)
 

@@ -16,6 +16,7 @@ from tdenet.pipeline.delay_model import DelayModel
 from tdenet.scores import Search
 
 RATE, LENGTH, CLIPS = 16_000, 1152, 512
+_SMALLER = "pairnet-label-free"
 
 
 @torch.no_grad()
@@ -24,6 +25,7 @@ def main(method: str = "pairnet", threads: int = 1, batch: int = 64, rounds: int
     clips = torch.randn(CLIPS, 2, LENGTH)
     paper = DelayModel(StereoCRW(encoder={"kind": "resnet9"}, readout="votes"), Search(RATE)).eval()
     model = DelayModel(load_estimator(method), Search(RATE))
+    smaller = DelayModel(load_estimator(_SMALLER), Search(RATE))
     with tempfile.TemporaryDirectory() as folder:
         options = onnxruntime.SessionOptions()
         options.intra_op_num_threads = threads
@@ -42,6 +44,7 @@ def main(method: str = "pairnet", threads: int = 1, batch: int = 64, rounds: int
     engines = {
         "ResNet-9, 128 nodes a channel": (paper, 1, 1),
         "PyTorch, batched": (model, batch, CLIPS),
+        f"PyTorch, batched, {_SMALLER}": (smaller, batch, CLIPS),
         "ONNX Runtime, batched": (onnx, batch, CLIPS),
         "PyTorch, one frame": (model, 1, 32),
         "ONNX Runtime, one frame": (onnx, 1, 32),

@@ -136,34 +136,34 @@ def _figures(clips: list[ArrayClip], find: Callable[[ArrayClip], Answer]) -> lis
     return [value for key, value in figures.items() if key.startswith(("median", "within", "sure"))]
 
 
-def _row(name: str, clips: list[ArrayClip], options: dict) -> list[object]:
-    has_directions = clips[0].has_directions
-
-    def cell(figures: list[float]) -> str:
-        error = f"{figures[0]:.1f}°" if has_directions else f"{figures[0]:.2f} m"
-        return f"{error}, {100 * figures[1]:.0f} %"
-
+def _compare(clips: list[ArrayClip], options: dict) -> list[list[float] | None]:
+    """The `_figures` of the default method, of gcc-phat and of SRP-PHAT, where they apply."""
     default = _figures(clips, functools.partial(answer, **options))
-    gcc, srp = "", ""
-    if not has_directions:
-        srp = cell(_figures(clips, functools.partial(_srp_position, options=options)))
-    elif "hrtf" not in options:
-        gcc = cell(_figures(clips, functools.partial(answer, method="gcc-phat", **options)))
-        peers = (functools.partial(_srp_direction, options=options, band=band) for band in _BANDS)
-        srp = cell(min(_figures(clips, peer) for peer in peers))
-    sources = sum(len(clip.labels) for clip in clips)
-    return [name, sources, cell(default), f"{100 * default[2]:.0f} %", gcc, srp]
+    if not clips[0].has_directions:
+        return [default, None, _figures(clips, functools.partial(_srp_position, options=options))]
+    if "hrtf" in options:
+        return [default, None, None]
+    gcc = _figures(clips, functools.partial(answer, method="gcc-phat", **options))
+    peers = (functools.partial(_srp_direction, options=options, band=band) for band in _BANDS)
+    return [default, gcc, min(_figures(clips, peer) for peer in peers)]
 
 
 def main(folder: Path, respeaker: Path, speech: Path) -> None:
     """FOLDER has a folder for each set, and RESPEAKER recordings of one source at (180°, 20°).
 
-    A cell has the median error, and the share within 10° or 1 m. SRP-PHAT gets its better band.
+    SRP-PHAT gets its better band.
     """
-    header = ["set", "sources", "default", "sure and wrong", "gcc-phat", "SRP-PHAT"]
+    errors, shares, methods = [], [], ["default", "gcc-phat", "SRP-PHAT"]
     with tempfile.TemporaryDirectory() as scratch:
         sets = _sets(folder, respeaker, Corpus.for_testing(speech), Path(scratch))
-        print_table(header, itertools.starmap(_row, sets))
+        for name, clips, options in sets:
+            found, count = _compare(clips, options), sum(len(clip.labels) for clip in clips)
+            unit = "{:.1f}°" if clips[0].has_directions else "{:.2f} m"
+            errors.append([name, count, *(unit.format(f[0]) if f else "" for f in found)])
+            within = (f"{100 * f[1]:.0f} %" if f else "" for f in found)
+            shares.append([name, *within, f"{100 * found[0][2]:.0f} %"])
+    print_table(["median error", "sources", *methods], errors)
+    print_table(["within 10° or 1 m", *methods, "default: sure and wrong"], shares)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,13 @@
 # The shipped default model, trained on the simulator's true delays. Stereo is mixed down.
 # A teacher without labels pulls a small pair's delays towards zero, and its pupil learns that.
-model: {kind: pairnet, channels: 32, layers: 4, maps: 4, residual_maps: 2}
+model:
+  kind: pairnet
+  channels: 32
+  layers: 4
+  maps: 4
+  residual_maps: 2
+  # In simulated rooms, 0.2 fits the elevations best, and leaves twice as many sure and wrong.
+  shrinkage: 0.35
 loss:
   kind: supervised
   max_delay_ms: 3.5

@@ -1,6 +1,6 @@
 # The tracker's network with no labels. A meeting is a mixture of scenes with one source each, in
 # which pairnet, itself trained without labels, finds the delays.
 extends: tracknet
-loss: {teacher: pairnet}
+loss: {teacher: pairnet-label-free}
 data:
   meetings: {stems: true}

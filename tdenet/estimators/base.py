@@ -31,6 +31,8 @@ class Estimator(Configurable):
     """Whether `gather` gets the audio at its own level, in place of normalised."""
     polish = False
     """Whether the delay of a nearly noise-free sound is refined analytically."""
+    shrinkage = 1.0
+    """How far reverberation shortens a small pair's delays, as a share of what GCC-PHAT's lose."""
     needs_face = False
     """Whether `facing` must say whose delay is wanted."""
 

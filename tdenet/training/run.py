@@ -45,7 +45,7 @@ _CHECK_BATCHES_A_MINUTE = 60
 _CALIBRATION_SHARE, _MIN_CALIBRATION_S = 0.25, 300
 # How a network is fed and read out. The recipes had other values in the first release, and its
 # models must still serve as their `init`.
-_KEPT_BY_WEIGHTS = ("hears_level", "oversample", "crop", "prefer_loudest")
+_KEPT_BY_WEIGHTS = ("hears_level", "oversample", "crop", "prefer_loudest", "shrinkage")
 
 
 def train(

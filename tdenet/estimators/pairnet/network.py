@@ -40,11 +40,15 @@ class PairNet(LearnedEstimator, kind="pairnet"):
         residual_maps: int = Field(default=0, ge=0, le=64)
         """More maps, of the phases that the frame before does not predict. With any, the network
         also sees how far each bin rises over the sound before it."""
+        shrinkage: float = Field(default=1.0, gt=0, le=1)
+        """How far reverberation shortens a small pair's delays, as a share of what GCC-PHAT's
+        lose. Only the confidence of an elevation depends on it."""
 
     polish = True
 
     def __init__(self, **options: object) -> None:
         super().__init__(**options)
+        self.shrinkage = self.options.shrinkage
         channels, residual_maps = self.options.channels, self.options.residual_maps
         maps = self.options.maps + residual_maps
         inputs = bins.FEATURES + (bins.ONSET_FEATURES if residual_maps else 0)

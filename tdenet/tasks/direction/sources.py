@@ -171,7 +171,8 @@ class SourceFinder(Scorer):
         confidence = found.confidence * observed.status.max_confidence()[:, None]
         # Other sources would count as reflections, so several get no allowance for those.
         if self._sources == 1 and isinstance(self.localizer, ArrayLocalizer):
-            reflected = observed.status.reflected_share()[:, None]
+            shrinkage = self.localizer.scorer.estimator.shrinkage
+            reflected = shrinkage * observed.status.reflected_share()[:, None]
             confidence = confidence * self.localizer.head.height_confidence(
                 found.vectors, reflected
             )
