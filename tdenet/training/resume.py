@@ -37,6 +37,10 @@ class EarlierRun:
             stored = read_checkpoint(path)
         except TdenetError as error:
             raise TdenetError(f"{path}: {error}") from error
+        if "tdenet_recipe" not in stored:
+            raise TdenetError(
+                "is of a run with no recipe; give it as init, in another folder", path
+            )
         self.keeps_own_recipe = stored.get(OWN_RECIPE, True)
         self._recipe, self._audio = Recipe.parse(stored["tdenet_recipe"]), stored["tdenet_audio"]
         self._steps, self._seconds = stored["global_step"], stored["tdenet_seconds"]

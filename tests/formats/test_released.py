@@ -20,6 +20,7 @@ ANSWERS = {
     "export-v1.onnx": (0.2928, 0.7665),
     "export-v1.pt2": (0.2983, 0.999),
     "pairnet-v1.safetensors": (-0.0345, 0.0127),
+    "pairnet-residual-v1.safetensors": (0.0764, 0.1067),
     "stereocrw-v1.safetensors": (0.2981, 0.9983),
 }
 

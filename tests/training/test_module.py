@@ -8,7 +8,7 @@ import torch
 from torch.utils.data import DataLoader, TensorDataset
 
 from examples import direction_loss, plain_lightning
-from tdenet import AudioError, load_estimator, train
+from tdenet import AudioError, TdenetError, load_estimator, train
 from tdenet.estimators import PairNet
 from tdenet.ops import gcc, peak_delay
 from tdenet.training import AudioData, DelayModule
@@ -75,10 +75,12 @@ def test_folders_give_new_batches_in_each_epoch_and_a_checkpoint_that_is_a_metho
     module = DelayModule(load_estimator("stereocrw"))
     trainer, heard = fit(module, datamodule=data)
     assert len({float(batch.clips.sum()) for batch in heard.training}) == 4
-    trainer.save_checkpoint(tmp_path / "a.ckpt")
-    stored = load_estimator(tmp_path / "a.ckpt")
+    trainer.save_checkpoint(tmp_path / "last.ckpt")
+    stored = load_estimator(tmp_path / "last.ckpt")
     torch.testing.assert_close(stored.state_dict(), module.estimator.state_dict())
     assert not stored.calibration.correction.weight.any()
+    with pytest.raises(TdenetError, match="a run with no recipe"):
+        train("stereocrw", voices, tmp_path)
 
 
 def test_a_recipe_runs_the_users_callbacks(voices, tiny, tmp_path):
