@@ -50,6 +50,9 @@ _AUGMENT = AugmentSettings(
     mismatch=0.3,
     band_limit=0.1,
 )
+# Half of the batches are plain: the main audio alone in a room, under white noise. With the faults
+# above in every batch, the confidence was 0.03 to 0.05 too low on plain validation scenes.
+_PLAIN = AugmentSettings(shift=0, noise=0.95, snr_db=(-12, 32), mixture=0)
 # Searches in seconds past the default, which give more places to be wrong. Few users ask for them.
 _WIDE_SEARCHES, _WIDE_SHARE = (0.003, 0.003, 0.01, 0.05), 0.15
 _MIXTURES = BatchSettings(
@@ -187,9 +190,10 @@ def _scenes(
     if has_stereo_files(corpora.main):
         corpora = replace(corpora, main=WithVoices(corpora.main, _VOICE_SHARE))
     rate, rng = corpora.main.rate, np.random.default_rng(0)
-    batches = Batches(_at_rate(settings, rate), corpora, seed=2)
+    plain = settings.model_copy(update={"sounds": 0, "lab_signals": 0, "augment": _PLAIN})
+    supplies = [Batches(_at_rate(each, rate), corpora, seed=2) for each in (settings, plain)]
     for number in range(count):
-        batch = batches[number]
+        batch = supplies[number % 2][number]
         clips, truth = batch.clips.flatten(0, 1), batch.clip_delays().flatten()
         max_delay = rng.choice(_WIDE_SEARCHES) if rng.random() < _WIDE_SHARE else DEFAULT_MAX_DELAY
         reach = min(max_delay, clips.shape[-1] / rate / 8)
