@@ -86,10 +86,11 @@ def simulated(speech: Path, methods: list[str], scenes: int = 20, rt60: float = 
         position, offset, drift, is_warned = np.transpose(found)
         is_near = position < _NEAR_CM
         medians = (f"{np.median(x):.{n}f}" for x, n in ((position, 1), (offset, 2), (drift, 1)))
-        counts = f"{is_near.sum()} of {scenes}", np.sum(~is_near & (is_warned == 0))
-        rows.append([method, *medians, f"{position.max():.1f}", *counts])
+        counts = f"{is_near.sum()} of {scenes}", int(is_warned.sum())
+        unwarned = np.sum(~is_near & (is_warned == 0))
+        rows.append([method, *medians, f"{position.max():.1f}", *counts, unwarned])
     header = ["method", "RMS (cm)", "offset (ms)", "drift (ppm)", "worst scene (cm)"]
-    print_table([*header, f"within {_NEAR_CM} cm", "farther, and unwarned"], rows)
+    print_table([*header, f"within {_NEAR_CM} cm", "warned", "farther, and unwarned"], rows)
 
 
 @app.command()
@@ -154,7 +155,8 @@ def long(speech: Path, methods: list[str]) -> None:
             output, seconds, megabytes = run_command(
                 "devices", *files, "--method", method, "--json"
             )
-            error = 100 * _rms(np.array(json.loads(output)["positions_m"]), mics)
+            found = json.loads(output)
+            error = 100 * _rms(np.array(found["positions_m"]), mics)
             rows.append(
                 [
                     method,
@@ -162,9 +164,10 @@ def long(speech: Path, methods: list[str]) -> None:
                     f"{seconds / 600:.3f}",
                     f"{megabytes:.0f}",
                     f"{error:.1f}",
+                    "yes" if found["warnings"] else "no",
                 ]
             )
-    print_table(["method", "seconds", "of ten minutes", "peak MB", "RMS (cm)"], rows)
+    print_table(["method", "seconds", "of ten minutes", "peak MB", "RMS (cm)", "warned"], rows)
 
 
 if __name__ == "__main__":

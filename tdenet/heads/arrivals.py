@@ -1,25 +1,28 @@
 """When the direct sound of one source reaches each device, from all pairs' cross-correlations.
 
-A pair's highest peak is often the direct sound at one device and a reflection at the other. But
-with the others lined up, what all of one device's pairs have in common is its own room response,
-and the direct sound is the first peak of that.
+A pair's highest peak is often the direct sound at one device and a reflection at the other. So the
+highest peaks only line the devices up. Their room responses are then estimated together, and the
+direct sound is the first peak of each.
 """
 
 import torch
 from torch import Tensor
 
-from tdenet.ops.curves import moving_max
+from tdenet.heads.responses import room_responses
+from tdenet.ops.curves import moving_max, peak
 
 _ROUNDS = 2  # Each device is placed again this often, since the others move too.
 # A peak must stand this many deviations high in half of a device's pairs. Chance reaches 2.5.
 _MIN_DEVIATIONS = 3.5
-# An earlier peak is the direct sound if it has the higher of these shares of the highest in all
-# pairs. Between them, it may be the floor's reflection at the other devices, and the arrival is
-# left unknown. Chosen on simulated meetings.
-_DOUBTFUL_SHARE, _DIRECT_SHARE = 0.45, 0.7
-# It must be this many times as high as its mirror image, since a pitch makes side lobes in pairs.
-_MIRROR_FACTOR = 1.5
-_MIN_LEAD, _MAX_LEAD = 8, 400  # In samples at 16 kHz: from a peak's own width, to 8 m of detour.
+# The first peak that has the higher of these shares of a response's highest is the direct sound.
+# If one between them comes earlier, either may be, and the arrival is left unknown. In simulated
+# meetings, that leaves two arrivals in a thousand wrong, and two in a hundred unknown.
+_DOUBTFUL_SHARE, _DIRECT_SHARE = 0.28, 0.5
+# A peak's ringing ends where it falls below this share, which is safely under the doubtful one.
+_RINGING_SHARE = 0.2
+# In samples at 16 kHz: from a full band's peak, to one of 500 Hz. Beyond lies the floor's echo.
+_MIN_PEAK_RADIUS, _MAX_PEAK_RADIUS = 3, 32
+_RESPONSE_LENGTH = 2048  # 64 ms to each side. With half of it, more reflections stay unexplained.
 _MIN_DEVICES = 3  # With fewer, no pair checks another.
 
 
@@ -28,28 +31,41 @@ def direct_arrivals(curves: Tensor, count: int) -> Tensor:
 
     The pairs are (0, 1), (0, 2), ... (1, 2), ..., and all zero where nothing is known.
     """
-    table = _pair_table(curves, count)
-    arrivals = max((_from_origin(table, n) for n in range(count)), key=lambda a: _fit(table, a))
-    for _ in range(_ROUNDS):
-        for device in range(count):
-            arrivals[device] = _strongest_arrival(_aligned_pairs(table, arrivals, device))
-    heard = arrivals.isfinite().nonzero()[:, 0].tolist()
-    leads = [_direct_lead(_aligned_pairs(table, arrivals, n), int(arrivals[n])) for n in heard]
-    arrivals[heard] -= torch.tensor(leads)
+    correlations = _pair_table(curves, count)
+    arrivals = _strongest_arrivals(_in_deviations(correlations))
+    if arrivals.isfinite().sum() >= _MIN_DEVICES:
+        delays = arrivals - arrivals[:, None]
+        lags = torch.arange(_RESPONSE_LENGTH) + (curves.shape[-1] // 2 - _RESPONSE_LENGTH // 2)
+        lined_up = _at_lags(correlations, lags + delays[..., None]).nan_to_num()
+        arrivals += _first_peaks(room_responses(lined_up)) - _RESPONSE_LENGTH // 2
     if arrivals.isfinite().sum() < _MIN_DEVICES:
         return torch.full_like(arrivals, torch.nan)
     return arrivals - arrivals.nanmedian()
 
 
 def _pair_table(curves: Tensor, count: int) -> Tensor:
-    """`(count, count, lags)` in deviations: entry `(a, b)` peaks at b's arrival less a's."""
+    """`(count, count, lags)`: entry `(a, b)` peaks at b's arrival less a's."""
+    table = curves.new_zeros(count, count, curves.shape[-1])
+    first, second = torch.triu_indices(count, count, 1)
+    table[first, second], table[second, first] = curves, curves.flip(-1)
+    return table
+
+
+def _in_deviations(curves: Tensor) -> Tensor:
+    """NaN for a curve that is all zero."""
     # Each arrival is rounded to a sample, so a peak may lie one beside their difference.
     deviations = moving_max(curves, 1) / curves.square().mean(-1, keepdim=True).sqrt()
-    deviations += 0.01 * curves / curves.amax(-1, keepdim=True)  # It breaks the ties.
-    table = curves.new_full((count, count, curves.shape[-1]), torch.nan)
-    first, second = torch.triu_indices(count, count, 1)
-    table[first, second], table[second, first] = deviations, deviations.flip(-1)
-    return table
+    return deviations + 0.01 * curves / curves.amax(-1, keepdim=True)  # It breaks the ties.
+
+
+def _strongest_arrivals(table: Tensor) -> Tensor:
+    """`(devices,)`: the path to each device that its pairs agree on best, direct or not."""
+    devices = range(len(table))
+    arrivals = max((_from_origin(table, n) for n in devices), key=lambda a: _fit(table, a))
+    for _ in range(_ROUNDS):
+        for device in devices:
+            arrivals[device] = _strongest_arrival(_aligned_pairs(table, arrivals, device))
+    return arrivals
 
 
 def _from_origin(table: Tensor, origin: int) -> Tensor:
@@ -84,18 +100,17 @@ def _at_lags(table: Tensor, lags: Tensor) -> Tensor:
     return table.gather(-1, lags.where(is_inside, 0).long()).where(is_inside, torch.nan)
 
 
-def _direct_lead(pairs: Tensor, arrival: int) -> float:
-    """The samples by which a peak in all of a device's aligned pairs precedes `arrival`, or NaN."""
-    place = arrival + pairs.shape[-1] // 2
-    heights = pairs[:, place]
-    if heights.isfinite().sum() < _MIN_DEVICES - 1:
-        return 0.0
-    common = pairs[heights.isfinite()].amin(0).nan_to_num()
-    leads = torch.arange(_MIN_LEAD, _MAX_LEAD)
-    earlier, mirrored = (_at_lags(common, place + sign * leads) for sign in (-1, 1))
-    shares = earlier / heights.nanmedian()
-    is_peak = earlier >= _at_lags(moving_max(common, _MIN_LEAD), place - leads)
-    is_peak &= earlier > (_MIRROR_FACTOR * mirrored.nan_to_num()).clamp(min=_MIN_DEVIATIONS)
-    if (is_direct := is_peak & (shares > _DIRECT_SHARE)).any():
-        return float(leads[is_direct].max())
-    return torch.nan if (is_peak & (shares > _DOUBTFUL_SHARE)).any() else 0.0
+def _first_peaks(responses: Tensor) -> Tensor:
+    """`(devices,)`: where each of `(devices, lags)` begins, or NaN if that is in doubt."""
+    shares = responses / responses.amax(-1, keepdim=True)
+    is_peak = (shares >= moving_max(shares, _peak_radius(responses))) & (shares > _DOUBTFUL_SHARE)
+    first = is_peak.byte().argmax(-1)
+    around = shares.gather(-1, (first[:, None] + torch.arange(-1, 2)) % shares.shape[-1])
+    return (first - 1 + peak(around)).where(around[:, 1] > _DIRECT_SHARE, torch.nan)
+
+
+def _peak_radius(responses: Tensor) -> int:
+    """How far one path rings, in samples: the longer, the narrower the sound's band is."""
+    pulse = torch.fft.irfft(torch.fft.rfft(responses).abs().mean(0))[:_MAX_PEAK_RADIUS]
+    is_high = pulse > _RINGING_SHARE * pulse[0]
+    return max(int((is_high * torch.arange(len(pulse))).max()), _MIN_PEAK_RADIUS)

@@ -53,7 +53,8 @@ _RESCALINGS = 3
 _DEVIATION_QUANTILE = 0.7
 # The narrowest loss, a fifth of a sample at 16 kHz. Below it, a fit is only close by chance.
 _MIN_SCALE_M = 0.004
-_JACKKNIFE_GROUPS = 24  # Each costs a refit. Up to so many events are left out one at a time.
+_JACKKNIFE_GROUPS = 24  # Each costs a refit. Up to so many places are left out one at a time.
+_SAME_PLACE_M = 0.3  # About as far as a seated talker moves.
 
 
 class Layout(NamedTuple):
@@ -252,11 +253,14 @@ def _refit_at_noise_scale(
 
 
 def _largest_influence(problem: BundleAdjustment, fit: Parameters, scale: float) -> float:
-    """The most that a distance changes when a few events are left out, as in a jackknife.
+    """The most that a distance changes when a few places are left out, as in a jackknife.
 
-    A wrong arrival may bend the layout until it fits, and then shows in no residual.
+    A wrong arrival may bend the layout until it fits, and then shows in no residual. A source that
+    sounds again from the same place repeats it, so all events of a place go together.
     """
-    groups = torch.arange(len(problem.known)) % _JACKKNIFE_GROUPS
+    is_same_place = distance_matrix(fit.events[0, :, :3]) < _SAME_PLACE_M
+    _, places = is_same_place.byte().argmax(-1).unique(return_inverse=True)
+    groups = places % _JACKKNIFE_GROUPS
     weights = (groups != groups.unique()[:, None]).double()[..., None]
     copies = Parameters(*(part.expand(len(weights), -1, -1) for part in fit))
     refitted = problem.minimise(copies, scale, _FINAL_STEPS, weights)

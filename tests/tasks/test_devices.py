@@ -111,6 +111,22 @@ def test_it_says_when_the_sources_cannot_pin_the_layout_down():
     )
 
 
+@pytest.mark.parametrize("is_relieved", [False, True])
+def test_a_layout_that_no_fifth_arrival_checks_is_warned_of(is_relieved):
+    heard = in_turn(MICS, np.random.default_rng(1).uniform([-2, -2, 0], [5.5, 5, 0], (24, 3)), 1)
+    last = [heard[3, :160_000], heard[4, 160_000:]] if is_relieved else [heard[3]]
+    words = "device 3 shares too few sounds" if is_relieved else "4 devices are too few to check"
+    assert words in locate_devices([*heard[:3], *last], 16_000).warnings[-1]
+
+
+def test_sources_that_sound_again_do_not_hide_how_much_rests_on_one():
+    rng = np.random.default_rng(0)
+    sources = rng.uniform([-2, -2, 0.2], [5.5, 5, 0.8], (10, 3))
+    arrivals = cdist(sources, MICS) / 343 + rng.normal(0, 1e-5, (10, 5))
+    once, often = (fit_layout(np.tile(arrivals, (count, 1))).uncertainty for count in (1, 5))
+    assert often > 0.7 * once
+
+
 def test_recordings_that_share_nothing_are_an_error():
     with pytest.raises(TdenetError, match="no two of these share any sound"):
         locate_devices([voice(160_000, np.random.default_rng(n)) for n in range(3)], 16_000)

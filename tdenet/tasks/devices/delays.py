@@ -18,8 +18,10 @@ from tdenet.tasks.devices.frames import DeviceFrames, spread_evenly
 from tdenet.tasks.sync.features import RATE
 
 _EVENT_FRAMES = 6  # The estimator hears at most so many of an event. More add little precision.
-# It may move a delay this far. Beyond, it would be taking a reflection for the direct sound.
-_MAX_REFINEMENT_S = 2.5e-4
+_PEAK_SEARCH_S = 2.5e-4  # About the width of its peak.
+# It may move a delay by a third of a sample. Beyond, a reflection has bent the pair's peak: in
+# simulated meetings, allowing more makes the worst arrivals up to three times as far off.
+_MAX_REFINEMENT_S = 2e-5
 # Events of one frame are left out if there are this many longer ones for each device. A frame on
 # its own is more often a mixture than a short sound is.
 _LASTING_EVENTS_A_DEVICE = 2
@@ -52,11 +54,9 @@ def _refined_arrivals(
     audio = torch.stack([frames.read(n, times + arrivals[n]) for n in heard], dim=1)
     scores = PairScorer(estimator, Search(RATE))(audio)
     sums = scores.log_probs.unflatten(0, (len(times), -1)).sum(0)
-    near = sums[:, scores.lags.abs() <= _MAX_REFINEMENT_S]
-    places = peak(near).double()
-    # A maximum at the edge is the flank of another peak.
-    is_peak = (places > 0) & (places < near.shape[-1] - 1)
-    delays = (places - near.shape[-1] // 2) * scores.step * is_peak
+    near = sums[:, scores.lags.abs() <= _PEAK_SEARCH_S]
+    delays = (peak(near).double() - near.shape[-1] // 2) * scores.step
+    delays *= delays.abs() <= _MAX_REFINEMENT_S
 
     table = delays.new_zeros(len(heard), len(heard))
     table[*torch.triu_indices(len(heard), len(heard), 1)] = delays

@@ -33,8 +33,13 @@ from tdenet.tasks.sync.results import clock_columns, clock_record
 MAX_DISTANCE = 100.0  # The frames grow with it, and hold more and more sources at once.
 _COARSE_CLOCK_ERROR_S = 0.02  # The offsets may follow a reflection, or lack a small drift.
 _MIN_SPREAD_M = 0.02  # A pair whose delays spread less than a sample has heard one source at most.
-# A layout whose uncertainty passes these shares of its size gets a warning, and is given up.
-_WARNING_SHARE, _USELESS_SHARE = 0.04, 0.25
+_USELESS_SHARE = 0.25  # A layout whose uncertainty passes this share of its size is given up.
+# One gets a warning past this uncertainty: simulated layouts of five devices that were 10 cm off
+# all had more. The limit stays between these shares of the size, for a desk and for a field.
+_WARNING_M, _WARNING_SHARES = 0.08, (0.01, 0.04)
+# A source's place and its time fit any four arrivals, so only a fifth can show a wrong one.
+_CHECKING_DEVICES = 5
+_MIN_CHECKED_EVENTS = 5  # For each device: one for each of its unknowns, and one to spare.
 
 
 @dataclass(frozen=True)
@@ -204,12 +209,10 @@ def _fit_devices(
         if arrivals.isfinite().any(0).all():
             spread = torch.tensor(drift_errors)
             fitted = fit_layout(arrivals, dims, times=times, drift_spread=spread, speed=speed)
-            share = fitted.uncertainty / float(distance_matrix(fitted.positions).max())
-            if share < _USELESS_SHARE:
-                warning = (
-                    f"the sources pin the layout down only to about {fitted.uncertainty:.2f} m"
-                )
-                return fitted, None, [warning] if share > _WARNING_SHARE else []
+            size = float(distance_matrix(fitted.positions).max())
+            if fitted.uncertainty < _USELESS_SHARE * size:
+                doubts = _uncertainty_warnings(fitted.uncertainty, size)
+                return fitted, None, doubts + _unchecked_warnings(arrivals, names)
 
     least, most = measure_extremes(frames, estimator)
     layout = layout_from_extremes(least, most, dims, speed)
@@ -227,6 +230,31 @@ def _fit_devices(
             "under two sources, or lie farther apart than --max-distance-m"
         )
     return layout, speed * (most - least) / 2, warnings
+
+
+def _uncertainty_warnings(uncertainty: float, size: float) -> list[str]:
+    least, most = (share * size for share in _WARNING_SHARES)
+    if uncertainty <= min(max(_WARNING_M, least), most):
+        return []
+    return [f"the sources pin the layout down only to about {uncertainty:.2f} m"]
+
+
+def _unchecked_warnings(arrivals: torch.Tensor, names: list[str]) -> list[str]:
+    """Where no arrival checks another, a wrong layout fits as well, whatever its uncertainty."""
+    if len(names) < _CHECKING_DEVICES:
+        return [
+            f"{len(names)} devices are too few to check the layout, which may be far off: "
+            f"use {_CHECKING_DEVICES} or more"
+        ]
+    is_known = arrivals.isfinite()
+    is_unchecked = is_known[is_known.sum(-1) >= _CHECKING_DEVICES].sum(0) < _MIN_CHECKED_EVENTS
+    if not is_unchecked.any():
+        return []
+    least_heard = int(is_known.sum(0).where(is_unchecked, torch.inf).argmin())
+    return [
+        f"{names[least_heard]} shares too few sounds with {_CHECKING_DEVICES - 1} other "
+        "devices at once to check the layout, which may be far off"
+    ]
 
 
 def _in_device_frame(layout: Layout) -> tuple[np.ndarray, np.ndarray]:
