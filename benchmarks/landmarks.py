@@ -10,13 +10,14 @@ from benchmarks.common import print_table
 from tdenet.data import RATE
 from tdenet.data.corpus import Corpus
 from tdenet.estimators.landmarks import HOP, SIZE, Landmarks
-from tdenet.evaluation.experiments.distances import MAX_DELAY, Scene
+from tdenet.evaluation.experiments.distances import MAX_DELAY, Scene, extremes_distance
 from tdenet.evaluation.experiments.gated_gcc import gated_gcc_distance
 from tdenet.ops.spectra import stft
 
 _DECAYS, _SPREADS_HZ = (10, 40, 160, 640, 2560), (60, 125, 250, 500)
-# The baseline's frame and hop in samples: ours, and then the paper's hop of 1,024 at 16 and 8 kHz.
-_BASELINE_FRAMES = ((1024, 256), (2048, 1024), (4096, 2048))
+# The baseline's frame and hop in samples: two frames at our hop, and the same at the paper's.
+_BASELINE_FRAMES = ((1024, 256), (2048, 256), (1024, 1024), (2048, 1024))
+_CLOSE = 0.05
 app = typer.Typer()
 
 
@@ -47,22 +48,25 @@ def tuning(speech: Path, noise: Path, scenes: int = 8) -> None:
 
 
 @app.command()
-def baseline(speech: Path, noise: Path, trials: int = 20) -> None:
-    """The gated GCC's median error in percent, on the scenes of `experiments distances`."""
+@torch.no_grad()
+def baseline(speech: Path, noise: Path, trials: int = 40) -> None:
+    """The median error in percent, and how many trials are close, among interferers."""
     corpora, rows = [Corpus.for_testing(folder) for folder in (speech, noise)], []
     for count in (2, 6, 8, 10):
-        scene, errors = Scene(interferers=count), []
+        scene, found = Scene(interferers=count), []
         for trial in range(trials):
-            pair = torch.from_numpy(
-                sum(scene.simulate(*corpora, np.random.default_rng([0, trial])))
-            )
-            found = [gated_gcc_distance(pair, MAX_DELAY, *frames) for frames in _BASELINE_FRAMES]
-            errors.append(np.nan_to_num(np.abs(np.divide(found, scene.distance) - 1), nan=1))
-        rows.append([count, *(f"{100 * min(e, 1):.1f}" for e in np.median(errors, axis=0))])
+            talkers, rest = scene.simulate(*corpora, np.random.default_rng([0, trial]))
+            pair = torch.from_numpy(talkers + rest)
+            gated = (gated_gcc_distance(pair, MAX_DELAY, *frames) for frames in _BASELINE_FRAMES)
+            found.append([extremes_distance(pair, Landmarks()), *gated])
+        errors = np.nan_to_num(np.abs(np.divide(found, scene.distance) - 1), nan=1).clip(max=1)
+        cells = (f"{100 * np.median(e):.1f} ({np.sum(e < _CLOSE)})" for e in errors.T)
+        rows.append([count, *cells])
     header = (
-        f"{1000 * size // RATE} ms every {1000 * hop // RATE}" for size, hop in _BASELINE_FRAMES
+        f"GCC, {1000 * size // RATE} ms every {1000 * hop // RATE}"
+        for size, hop in _BASELINE_FRAMES
     )
-    print_table(["interferers", *header], rows)
+    print_table(["interferers", "landmarks", *header], rows)
 
 
 if __name__ == "__main__":

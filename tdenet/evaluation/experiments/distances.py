@@ -4,7 +4,7 @@ The paper's text has lost its sizes, so these are ours. Two talkers stand in lin
 a metre beyond each. All sounds last 10 s, are equally loud, and play at once.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -128,7 +128,8 @@ def evaluate_distances(
         for trial in range(trials):
             talkers, rest = scene.simulate(voices, noises, np.random.default_rng([seed, trial]))
             pair = torch.from_numpy(talkers + rest)
-            found.append(list(_distances(pair, list(estimators.values()))))
+            distances = [extremes_distance(pair, estimator) for estimator in estimators.values()]
+            found.append([*distances, gated_gcc_distance(pair, MAX_DELAY)])
         errors = np.abs(np.array(found) / scene.distance - 1)
         errors = np.nan_to_num(errors, nan=1).clip(max=1)
         for method, own_errors in zip([*estimators, BASELINE], errors.T, strict=True):
@@ -138,10 +139,9 @@ def evaluate_distances(
     return records
 
 
-def _distances(pair: Tensor, estimators: Sequence[Estimator]) -> Iterator[float]:
+def extremes_distance(pair: Tensor, estimator: Estimator) -> float:
+    """The lower bound that `devices` gives for `(2, time)` at 16 kHz, in metres."""
     length = round(FRAME_S * RATE)
     frames = pair.unfold(-1, length, length // 2).transpose(0, 1)
-    for estimator in estimators:
-        scores = PairScorer(estimator, Search(RATE, MAX_DELAY))(frames)
-        yield float(ExtremesHead()(scores).distance)
-    yield gated_gcc_distance(pair, MAX_DELAY)
+    scores = PairScorer(estimator, Search(RATE, MAX_DELAY))(frames)
+    return float(ExtremesHead()(scores).distance)

@@ -6,7 +6,8 @@ from torch import Tensor
 from tdenet.air import SPEED_OF_SOUND
 from tdenet.data import RATE
 
-# The paper's text has lost its values. These are the best of a sweep on other speakers.
+# The paper's text has lost its values, but for a hop of 1,024 in its section on cost.
+# These are the best of a sweep on other speakers.
 _SIZE, _HOP = 1024, 256  # Frames of 64 ms; a delay must fit into one.
 _ACTIVE_DB = 0.0  # The voice activity detector's threshold over the noise floor.
 _GATE_FRAMES, _GATE_SAMPLES = 2, 2  # A delay must hold this well for so many more frames.
