@@ -23,7 +23,9 @@ def harmonics(
     context: typer.Context,
     files: options.Files,
     mics: Annotated[str, options.MICS],
-    method: Annotated[str, typer.Option(help="vss, or the baselines popi, nls and anls.")] = "vss",
+    method: Annotated[
+        str, typer.Option(help="vss; vss-paper, with no tracker; or a baseline: popi, nls, anls.")
+    ] = "vss",
     sources: Annotated[
         int | None, typer.Option(help="The most at once.  [default: 4; of a baseline, 1]")
     ] = None,

@@ -2,37 +2,44 @@
 
 import functools
 import itertools
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
+from scipy.spatial.distance import pdist
 from torch import Tensor
 
+from tdenet.activity import PAIR_DELAYS_S
 from tdenet.air import ROOM_TEMPERATURE_C, speed_of_sound
 from tdenet.errors import TdenetError
 from tdenet.harmonics.base import FRAME, HOP, RATE, PitchLocalizer, Sources
 from tdenet.harmonics.baselines import Nls, Popi
+from tdenet.harmonics.tones import with_tones
 from tdenet.harmonics.tracks import (
     MIN_TRACK_FRAMES,
     HarmonicFrame,
     HarmonicSource,
     HarmonicsResult,
     TrackLinker,
+    harmonic_sources,
 )
+from tdenet.harmonics.voices import VoiceFollower
 from tdenet.harmonics.vss import Vss
 from tdenet.io.geometry import Mics, read_geometry
-from tdenet.ops.angles import angles_deg
 from tdenet.pipeline.checks import ChannelChecker
 from tdenet.pipeline.frames import Framer, piece_framer, resample_blocks
 from tdenet.pipeline.recording import Audio, files_of, open_recording
 from tdenet.pipeline.statistics import is_heard
 from tdenet.scores import Search
 from tdenet.settings import unknown
+from tdenet.tasks.tracks.stream import TrackStream
 
 METHODS: dict[str, Callable[..., PitchLocalizer]] = {
-    "vss": Vss,
+    "vss": Vss,  # For steady tones. The tracker finds the voices.
+    "vss-paper": Vss,
     "popi": Popi,
     "nls": Nls,
     "anls": functools.partial(Nls, approximate=True),
@@ -40,6 +47,16 @@ METHODS: dict[str, Callable[..., PitchLocalizer]] = {
 # How many frames are analysed at once, and how many times the pairs. More frames share the cost of
 # the filters' margins, and fewer keep the joint parameter space small.
 _MAX_FRAMES, _MAX_PAIR_FRAMES = 48, 1500
+# The user is told if the paper's algorithm has a source in the first share of the frames, and under
+# the second share of as many have one in the end. Noise has under 0.1, and speech keeps over half.
+_HEARD_SHARE, _KEPT_SHARE = 0.2, 0.1
+_UNTRACKED = (
+    "there is harmonic sound that the tracker cannot place; check the geometry and the order of "
+    "the channels, or try the method vss-paper"
+)
+_TOO_WIDE = (
+    "the array is too wide for the tracker, so the method is vss-paper, which also reports echoes"
+)
 
 
 @torch.no_grad()
@@ -62,12 +79,17 @@ def track_harmonics(
 ) -> HarmonicsResult:
     """Find the f0 and the direction of harmonic sources in each frame, and link them into tracks.
 
-    `method` is `vss`, `popi`, `nls` or `anls`; `f0_range` is in hertz. The other arguments are
-    those of `estimate_direction`. A track of under three frames is clutter, and is left out.
+    With `vss`, voices get their directions and their tracks from `track_sources`, and steady tones
+    are found by the paper's algorithm. `vss-paper` is that algorithm alone, and `popi`, `nls` and
+    `anls` are its baselines. `f0_range` is in hertz, and the other arguments are those of
+    `estimate_direction`. A track of under three frames is clutter, and is left out.
     """
     if method not in METHODS:
         raise TdenetError(unknown("method", method, METHODS))
     geometry = read_geometry(mics, files_of(audio))
+    speed, warnings = speed_of_sound(temperature_c, speed), []
+    if method == "vss" and pdist(geometry.positions).max() / speed > PAIR_DELAYS_S[1]:
+        method, warnings = "vss-paper", [_TOO_WIDE]
     localizer = _localizer(
         method,
         tuple(map(tuple, geometry.positions)),
@@ -75,26 +97,69 @@ def track_harmonics(
         sources=sources,
         f0_range=tuple(f0_range),
         elevation_deg=elevation_deg,
-        speed=speed_of_sound(temperature_c, speed),
+        speed=speed,
     )
-    linker, frames = TrackLinker(), list[HarmonicFrame]()
+    array = localizer.array
+    warnings += array.ambiguities
     with open_recording(audio, rate, raw=raw, start=start, end=end) as recording:
         recording = recording.pick_microphones(geometry, channels)
-        search = Search(recording.rate, localizer.array.max_delay)
+        search = Search(recording.rate, array.max_delay)
         checker = ChannelChecker(search)
         pieces = piece_framer(search, recording.channels).cut(recording.blocks)
-        checked = _checked(pieces, checker, localizer.array.offsets.device)
-        for found in _analyse(localizer, resample_blocks(checked, recording.rate, RATE)):
-            for row in range(found.f0.shape[1]):
-                number = len(frames)
-                time = recording.start + (number * HOP + FRAME / 2) / RATE
-                in_frame = Sources(*(part[0, row] for part in found))
-                linked = _link(in_frame, number, linker, localizer.array.resolves)
-                frames.append(HarmonicFrame(time, linked))
+        checked = _checked(pieces, checker, array.offsets.device)
+        if method == "vss":
+            tracker = TrackStream(
+                recording.rate,
+                mics=geometry.positions,
+                steady=True,
+                on_sphere=geometry.on_sphere,
+                elevation_deg=elevation_deg,
+                speed=speed,
+                device=array.offsets.device,
+            )
+            frames, doubts = _voices_and_tones(localizer, tracker, checked, recording.rate)
+            warnings += doubts
+        else:
+            frames = _linked(localizer, checked, recording.rate)
     if not frames:
         raise recording.error("is too short: a frame needs 32 ms")
-    warnings = *localizer.array.ambiguities, *checker.status.warnings(recording.channel_numbers)
-    return HarmonicsResult(_without_short_tracks(frames, linker.lengths), warnings)
+    timed = (
+        HarmonicFrame(recording.start + (number * HOP + FRAME / 2) / RATE, sources)
+        for number, sources in enumerate(_without_short_tracks(frames))
+    )
+    warnings += checker.status.warnings(recording.channel_numbers)
+    return HarmonicsResult(tuple(timed), tuple(warnings))
+
+
+def _linked(
+    localizer: PitchLocalizer, blocks: Iterable[Tensor], rate: float
+) -> list[list[HarmonicSource]]:
+    """What `localizer` finds in each frame of `blocks`, linked from frame to frame."""
+    linker, frames = TrackLinker(), list[list[HarmonicSource]]()
+    for found in _analyse(localizer, resample_blocks(blocks, rate, RATE)):
+        for row in range(found.f0.shape[1]):
+            in_frame = Sources(*(part[0, row] for part in found))
+            frames.append(_link(in_frame, len(frames), linker, localizer.array.resolves))
+    return frames
+
+
+def _voices_and_tones(
+    localizer: PitchLocalizer, tracker: TrackStream, blocks: Iterable[Tensor], rate: float
+) -> tuple[list[list[HarmonicSource]], list[str]]:
+    """The voices that `tracker` follows, the steady tones that `localizer` finds, and warnings."""
+    follower = VoiceFollower(tracker, localizer, rate)
+
+    def followed() -> Iterator[Tensor]:
+        for block in blocks:
+            follower.push(block)
+            yield block
+
+    found = _linked(localizer, followed(), rate)
+    frames, warnings = with_tones(follower.finish(), found)
+    heard, kept = (sum(map(bool, part)) for part in (_without_short_tracks(found), frames))
+    if heard > _HEARD_SHARE * len(frames) and kept < _KEPT_SHARE * heard:
+        warnings.append(_UNTRACKED)
+    return [_strongest(sources, localizer.sources) for sources in frames], warnings
 
 
 @functools.lru_cache(maxsize=1)
@@ -138,28 +203,24 @@ def _analyse(localizer: PitchLocalizer, blocks: Iterable[Tensor]) -> Iterator[So
 
 def _link(
     found: Sources, frame: int, linker: TrackLinker, resolves: tuple[bool, bool]
-) -> tuple[HarmonicSource, ...]:
+) -> list[HarmonicSource]:
     """The sources `(sources, ...)` of frame number `frame`, each with its track."""
     f0, vectors, amplitudes = (part[found.f0.isfinite()] for part in found)
     tracks = linker.link(frame, f0.numpy(), vectors.numpy())
-    azimuths, elevations = (
-        angles.tolist() if is_resolved else [None] * len(f0)
-        for angles, is_resolved in zip(angles_deg(vectors), resolves, strict=True)
-    )
-    harmonics = (tuple(np.trim_zeros(series, "b").tolist()) for series in amplitudes.numpy())
-    return tuple(map(HarmonicSource, tracks, f0.tolist(), azimuths, elevations, harmonics))
+    return harmonic_sources(tracks, f0, vectors, amplitudes, resolves)
 
 
-def _without_short_tracks(
-    frames: list[HarmonicFrame], lengths: list[int]
-) -> tuple[HarmonicFrame, ...]:
-    """The tracks that remain are numbered from 0 again."""
+def _strongest(sources: list[HarmonicSource], count: int) -> list[HarmonicSource]:
+    return sorted(sources, key=lambda source: -source.amplitude)[:count]
+
+
+def _without_short_tracks(frames: list[list[HarmonicSource]]) -> list[tuple[HarmonicSource, ...]]:
+    """The tracks that remain are numbered from 0 again, in the order of their starts."""
+    lengths = Counter(source.track for sources in frames for source in sources)
     min_length = min(MIN_TRACK_FRAMES, len(frames))
-    kept = (track for track, length in enumerate(lengths) if length >= min_length)
+    kept = (track for track, length in lengths.items() if length >= min_length)
     numbers = {old: new for new, old in enumerate(kept)}
-
-    def renumbered(frame: HarmonicFrame) -> HarmonicFrame:
-        sources = (source for source in frame.sources if source.track in numbers)
-        return HarmonicFrame(frame.time, tuple(replace(s, track=numbers[s.track]) for s in sources))
-
-    return tuple(map(renumbered, frames))
+    return [
+        tuple(replace(s, track=numbers[s.track]) for s in sources if s.track in numbers)
+        for sources in frames
+    ]

@@ -1,12 +1,15 @@
 """Sources frame by frame, linked into tracks."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
+from torch import Tensor
 
+from tdenet.ops.angles import angles_deg
 from tdenet.tasks.direction.results import rounded
 
 # A track survives a gap of a consonant's length. Longer gaps would join different notes.
@@ -69,6 +72,22 @@ class HarmonicsResult:
         return {"frames": frames, "warnings": list(self.warnings)}
 
 
+def harmonic_sources(
+    tracks: Iterable[int],
+    f0: Tensor,
+    vectors: Tensor,
+    amplitudes: Tensor,
+    resolves: tuple[bool, bool],
+) -> list[HarmonicSource]:
+    """One frame's `Sources`, each on its track. `resolves` says which angles they have."""
+    azimuths, elevations = (
+        angles.tolist() if is_resolved else [None] * len(f0)
+        for angles, is_resolved in zip(angles_deg(vectors), resolves, strict=True)
+    )
+    harmonics = (tuple(np.trim_zeros(series, "b").tolist()) for series in amplitudes.numpy())
+    return list(map(HarmonicSource, tracks, f0.tolist(), azimuths, elevations, harmonics))
+
+
 @dataclass
 class _Track:
     number: int
@@ -81,8 +100,7 @@ class _Track:
 class TrackLinker:
     """Gives each source the number of the track that it goes on, or a new one."""
 
-    lengths: list[int] = field(default_factory=list)
-    """The frames in each track so far."""
+    _count: int = 0
     _open: list[_Track] = field(default_factory=list)
 
     def link(self, frame: int, f0: np.ndarray, vectors: np.ndarray) -> list[int]:
@@ -98,11 +116,10 @@ class TrackLinker:
         numbers = []
         for column, (pitch, vector) in enumerate(zip(f0, vectors, strict=True)):
             if column not in assigned:
-                assigned[column] = _Track(len(self.lengths), frame, pitch, vector)
+                assigned[column] = _Track(self._count, frame, pitch, vector)
                 self._open.append(assigned[column])
-                self.lengths.append(0)
+                self._count += 1
             track = assigned[column]
             track.frame, track.f0, track.vector = frame, pitch, vector
-            self.lengths[track.number] += 1
             numbers.append(track.number)
         return numbers

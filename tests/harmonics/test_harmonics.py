@@ -75,7 +75,7 @@ def test_one_source_is_found_between_the_grids_points(f0, azimuth):
         assert source.harmonics == pytest.approx(amplitudes, rel=0.15)
 
 
-@pytest.mark.parametrize("method", ["vss", "popi", "nls", "anls"])
+@pytest.mark.parametrize("method", ["vss", "vss-paper", "popi", "nls", "anls"])
 def test_every_method_finds_the_elevation_too(method):
     [source] = (
         track_harmonics(tone(217, -64, 35, rate=44_100), 44_100, mics=MICS, method=method)
@@ -131,6 +131,6 @@ def test_the_papers_hardest_scenes(monkeypatch):
         "hops": Scene(snr_db=0, is_hopping=True),
     }
     monkeypatch.setattr(protocol, "SCENES", scenes)
-    for record in evaluate_harmonics(["vss"], trials=2):
+    for record in evaluate_harmonics(["vss", "vss-paper"], trials=2):
         recall, f0_error, _, false = record.figures.values()
         assert (recall > 0.9, f0_error < 1.5, false < 0.15) == (True, True, True)

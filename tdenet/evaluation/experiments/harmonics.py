@@ -4,18 +4,20 @@ import functools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from tdenet.data.corpus import Corpus
 from tdenet.evaluation.experiments.harmonic_scenes import MICS, RATE, Scene, Truth, voices_in_a_room
 from tdenet.evaluation.metrics import Figures, check_trials
-from tdenet.harmonics.estimate import METHODS, track_harmonics
+from tdenet.harmonics.estimate import track_harmonics
 from tdenet.harmonics.tracks import HarmonicsResult
 from tdenet.io.atomic import StrPath
 from tdenet.io.progress import track
 
 _TOLERANCE_HZ = _TOLERANCE_DEG = 10.0  # The paper's window around the truth.
+_MAX_PAUSE_S = 0.75  # Within a stretch of voice, as within a turn of the tracker.
 
 # The paper's four categories: one source, with noise, with a second source, and hopping.
 _STILL = {
@@ -35,7 +37,7 @@ _Simulation = Callable[[np.random.Generator], tuple[np.ndarray, list[Truth]]]
 
 
 def evaluate_harmonics(
-    methods: Sequence[str] = tuple(METHODS),
+    methods: Sequence[str] = ("vss", "popi", "nls", "anls"),
     *,
     speech: StrPath | None = None,
     trials: int = 20,
@@ -43,8 +45,9 @@ def evaluate_harmonics(
 ) -> list[Figures]:
     """Each figure's mean over the trials (equations 21 and 23), which the records hold too.
 
-    The search is in azimuth alone. `popi` is told how many sources there are, and `vss` is not.
-    With `speech`, one and two real voices in a room are scenes as well.
+    The methods are those of `track_harmonics`, and the search is in azimuth alone. Only `popi` is
+    told how many sources there are. With `speech`, one and two real voices in a room are scenes
+    as well.
     """
     check_trials(trials, seed)
     scenes: dict[str, _Simulation] = {name: scene.simulate for name, scene in SCENES.items()}
@@ -73,31 +76,56 @@ def evaluate_harmonics(
     return records
 
 
+class _Hit(NamedTuple):
+    """The estimate that found source number `source` in a frame."""
+
+    source: int
+    frame: int
+    track: int
+    f0_error: float
+    azimuth_error: float
+
+
 def score_tracks(result: HarmonicsResult, truths: Sequence[Truth]) -> dict[str, float]:
     """A source is found if one estimate is within 10 Hz and 10° of it. All others are false."""
+    hits, is_voiced = _hits(result, truths)
+    estimates = sum(len(frame.sources) for frame in result.frames)
+    return {
+        "joint_recall": len(hits) / is_voiced.sum() if is_voiced.any() else math.nan,
+        "f0_rmse_hz": _mean([hit.f0_error**2 for hit in hits]) ** 0.5,
+        "azimuth_rmse_deg": _mean([hit.azimuth_error**2 for hit in hits]) ** 0.5,
+        "false_sources_a_frame": (estimates - len(hits)) / len(result.frames),
+    }
+
+
+def tracks_of_stretches(result: HarmonicsResult, truths: Sequence[Truth]) -> list[int]:
+    """For each stretch in which a source sounds with no long pause, how many tracks found it."""
+    hits, is_voiced = _hits(result, truths)
+    times, counts = np.array([frame.time for frame in result.frames]), []
+    for source, frames in enumerate(map(np.flatnonzero, is_voiced)):
+        tracks = {hit.frame: hit.track for hit in hits if hit.source == source}
+        pauses = 1 + np.flatnonzero(np.diff(times[frames]) > _MAX_PAUSE_S)
+        stretches = filter(len, np.split(frames, pauses))
+        counts += [len({tracks[f] for f in stretch if f in tracks}) for stretch in stretches]
+    return counts
+
+
+def _hits(result: HarmonicsResult, truths: Sequence[Truth]) -> tuple[list[_Hit], np.ndarray]:
+    """Also return whether each source has an f0, `(sources, frames)`."""
     times = np.array([frame.time for frame in result.frames])
     curves = np.array([[truth.f0(times), truth.azimuth(times)] for truth in truths])
-    targets_by_frame = curves.transpose(2, 0, 1)
-    errors, false_sources = [], 0
-    for frame, targets in zip(result.frames, targets_by_frame, strict=True):
-        unmatched = [np.array([source.f0, source.azimuth_deg]) for source in frame.sources]
-        for target in targets:
-            for number, estimate in enumerate(unmatched):
-                f0_error, azimuth_error = estimate - target
+    hits = []
+    for number, frame in enumerate(result.frames):
+        unmatched = list(frame.sources)
+        for source, target in enumerate(curves[..., number]):
+            for estimate in unmatched:
+                f0_error, azimuth_error = np.array([estimate.f0, estimate.azimuth_deg]) - target
                 azimuth_error = (azimuth_error + 180) % 360 - 180
                 if abs(f0_error) <= _TOLERANCE_HZ and abs(azimuth_error) <= _TOLERANCE_DEG:
-                    errors.append((f0_error, azimuth_error))
-                    del unmatched[number]
+                    hits.append(_Hit(source, number, estimate.track, f0_error, azimuth_error))
+                    unmatched.remove(estimate)
                     break
-        false_sources += len(unmatched)
-    squares = np.square(errors).reshape(-1, 2)
-    voiced = np.isfinite(targets_by_frame[..., 0]).sum()
-    return {
-        "joint_recall": len(errors) / voiced if voiced else math.nan,
-        "f0_rmse_hz": _mean(squares[:, 0].tolist()) ** 0.5,
-        "azimuth_rmse_deg": _mean(squares[:, 1].tolist()) ** 0.5,
-        "false_sources_a_frame": false_sources / len(times),
-    }
+    return hits, np.isfinite(curves[:, 0])
 
 
 def _mean(values: Sequence[float]) -> float:
