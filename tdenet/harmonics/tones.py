@@ -63,8 +63,7 @@ def with_tones(tracked: _Frames, found: _Frames) -> tuple[list[list[HarmonicSour
     new_tracks = itertools.count(1 + max((s.track for f in tracked for s in f), default=-1))
     placed: list[_Frame] = [{} for _ in frames]
     doubtful_hz = []
-    # From the lowest up, so that a fundamental is there before its harmonics.
-    for tone in sorted(_resumed(_steady_tracks(found)), key=lambda tone: _f0(tone).mean()):
+    for tone in sorted(_resumed(_steady_tracks(found)), key=_precedence):
         owner = _owner_by_pitch(tone, frames)
         if not owner and _is_held(tone) and _is_scattered(tone, found):
             owner = _owner_by_onset(tone, tracked)
@@ -117,6 +116,15 @@ def _resumed(tracks: Iterable[_Tone]) -> list[_Tone]:
         else:
             tones.append(track)
     return tones
+
+
+def _precedence(tone: _Tone) -> float:
+    """Low tones come first, so that a fundamental is there before its harmonics.
+
+    Of those with one pitch, the one with the most harmonics does, which is usually the direct path.
+    """
+    harmonics = np.mean([np.count_nonzero(source.harmonics) for source in tone.values()])
+    return float(_f0(tone).mean() * (1 - _SAME_PITCH * harmonics))
 
 
 def _owner_by_pitch(tone: _Tone, frames: Sequence[_Frame]) -> _Owner | None:

@@ -26,6 +26,7 @@ def talk(pitch, seconds, seed):
     rng, time = np.random.default_rng(seed), np.arange(round(seconds * RATE)) / RATE
     knots = np.arange(0, seconds + 0.2, 0.1)
     f0 = pitch * 2 ** np.interp(time, knots, rng.uniform(-0.2, 0.2, len(knots)))
+    f0 *= 1 + 0.01 * np.sin(2 * np.pi * 19 * time)  # A smooth glide would be a steady tone.
     phase = 2 * np.pi * np.cumsum(f0) / RATE
     gate = np.clip(8 * np.sin(np.pi * np.minimum((time + 0.13 * seed) % 0.3 / 0.2, 1)), 0, 1)
     sound = gate * sum(np.sin(k * phase + k * k) / k for k in range(1, 24))
@@ -164,9 +165,10 @@ def test_the_faint_copy_of_a_voice_in_another_beam_is_no_voice():
 def test_the_scattered_harmonics_of_a_hum_are_one_source_and_resume_their_track():
     def heard(first_track):
         low = HarmonicSource(first_track, 100.0, 20.0, 0.0, (0.3, 0.2))
-        return [low, HarmonicSource(first_track + 1, 300.3, -70.0, 0.0, (0.1,))]
+        echo = HarmonicSource(first_track + 1, 99.9, 150.0, 0.0, (0.2,))
+        return [echo, low, HarmonicSource(first_track + 2, 300.3, -70.0, 0.0, (0.1,))]
 
-    frames, [warning] = with_tones([[]] * 40, [heard(0)] * 15 + [[]] * 10 + [heard(2)] * 15)
+    frames, [warning] = with_tones([[]] * 40, [heard(0)] * 15 + [[]] * 10 + [heard(3)] * 15)
     whole = [HarmonicSource(0, 100.0, 20.0, 0.0, (0.3, 0.2, 0.1))]
     assert frames == [whole] * 15 + [[]] * 10 + [whole] * 15
     assert "tone at 100 Hz may be far off" in warning
