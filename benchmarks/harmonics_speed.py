@@ -1,6 +1,7 @@
 """`track_harmonics` against real time, on two sources and 8 microphones at 32 kHz."""
 
 import functools
+import time
 
 import numpy as np
 import typer
@@ -15,9 +16,9 @@ def main() -> None:
     run = functools.partial(track_harmonics, audio, RATE, mics=MICS)
     runners = {
         f"{m}, azimuth": functools.partial(run, method=m, elevation_deg=0)
-        for m in ("vss", "popi", "nls")
+        for m in ("vss", "vss-paper", "popi", "nls")
     }
-    times = race(runners | {"vss, azimuth and elevation": run}, 3)
+    times = race(runners | {"vss, azimuth and elevation": run}, 3, time.process_time)
     print_table(
         ["search", "times real time"],
         ([n, f"{audio.shape[1] / RATE / t:.1f}"] for n, t in times.items()),
