@@ -18,6 +18,7 @@ from tdenet.evaluation.datasets.clips import read_pair, reverberant_excerpt
 from tdenet.evaluation.experiments.acoustics import add_noise
 from tdenet.evaluation.experiments.binaural import azimuth_errors
 from tdenet.evaluation.metrics import Figures
+from tdenet.harmonics.estimate import METHODS
 from tdenet.io.audio import find_audio
 from tdenet.ops.angles import angles_deg
 
@@ -83,7 +84,7 @@ def hrtf_rooms(rooms: Path, speech: Path) -> None:
 
 @app.command()
 def harmonics(speech: Path, trials: int = 20) -> None:
-    records = tdenet.evaluate_harmonics(speech=speech, trials=trials)
+    records = tdenet.evaluate_harmonics(tuple(METHODS), speech=speech, trials=trials)
     _pivot(
         "scene",
         records,

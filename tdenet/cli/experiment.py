@@ -78,11 +78,12 @@ def harmonics(
 ) -> None:
     """The scenarios of Pessentheiner et al. The plot shows the distributions over the trials."""
     from tdenet.evaluation.report.charts import plot_distributions
+    from tdenet.harmonics.estimate import METHODS
 
     printer = Printer(as_json, as_csv)
     options.check_plot(plot, [])
     records = tdenet.evaluate_harmonics(
-        trials=trials, seed=seed, **options.only_given(methods=method, speech=speech)
+        method or tuple(METHODS), speech=speech, trials=trials, seed=seed
     )
     printer.scores(records)
     if plot:
