@@ -246,20 +246,20 @@ class PositionHead(ArrayHead):
             path_variance = max(unbiased, self._survey_error**2)
             places, log_likelihoods = self._other_heights(point, measured, tolerance, path_variance)
             if self.is_nearly_flat and (axes[:2] @ point).norm() < self.aperture:
-                point = self._median_height(point, places, log_likelihoods)
+                point = self._likeliest_height(point, places, log_likelihoods)
             rivals = (places - point).T * log_likelihoods.softmax(0) @ (places - point)
             covariance = max(covariance, rivals, key=lambda matrix: float(matrix.trace()))
         return Position(point + self.centre, covariance, agreeing, dims), squared_error
 
-    def _median_height(self, point: Tensor, places: Tensor, log_likelihoods: Tensor) -> Tensor:
-        """The posterior median of `places`, or else `point`, which is finer, if that is near it.
+    def _likeliest_height(self, point: Tensor, places: Tensor, log_likelihoods: Tensor) -> Tensor:
+        """The most probable of `places`, or else `point`, which is finer, if that is near it.
 
         The best fit alone would explain a small error of the survey by a large height.
         """
         heights = places @ self.axes[2].cpu().double()
         log_prior = -heights.abs() / (_USUAL_HEIGHT_SHARE * self.aperture)
-        median = int(((log_likelihoods + log_prior).softmax(0).cumsum(0) < 0.5).sum())
-        return places[median] if abs(median - _HEIGHTS // 2) > 1 else point
+        best = int((log_likelihoods + log_prior).argmax())
+        return places[best] if abs(best - _HEIGHTS // 2) > 1 else point
 
     def _other_heights(
         self, point: Tensor, measured: Tensor, tolerance: float, path_variance: float

@@ -25,7 +25,10 @@ _INVERTED_RATIO, _INVERTED_MARGIN = 1.4, 3.0
 # Distant microphones hear a clap through unlike paths, which leave troughs by chance. Those explain
 # under this share of what the channels have in common, and such a trough needs a wider margin.
 _FAINT_TROUGH_SHARE, _FAINT_TROUGH_MARGIN = 0.33, 7.0
-# Likewise for a peak beyond the search. Lower values warn of chance peaks.
+# A room turns each harmonic of a held note at random, however long it lasts, and the troughs of
+# their sum reach 4 times the correlation's RMS. Those of inverted speech had over 5.
+_LONE_TROUGH = 5.0
+# The ratio and margin for a peak beyond the search. Lower values warn of chance peaks.
 _OUTSIDE_RATIO, _OUTSIDE_MARGIN = 1.5, 5.0
 _MAX_TONE_BINS = 2.7  # The window spreads a pure tone over 2 bins.
 # Its leakage is coherent in up to this many bins, by so many deviations of chance. Rumble or hum
@@ -121,7 +124,8 @@ class PairStatistics:
             peak, trough = self.extremes()
             is_faint = trough < _FAINT_TROUGH_SHARE * self._whitened.coherence()
             margin = torch.where(is_faint, _FAINT_TROUGH_MARGIN, _INVERTED_MARGIN)
-            inverted = self._beats(trough, peak, _INVERTED_RATIO, margin)
+            stands_alone = trough.square() > _LONE_TROUGH**2 * self._wired_curve.square().mean(-1)
+            inverted = self._beats(trough, peak, _INVERTED_RATIO, margin) & stands_alone
         self.inverted: Tensor = inverted
 
     # A check of the polarity needs none of these, so they wait until they are asked for.

@@ -7,7 +7,7 @@ import pytest
 import torch
 from scipy.signal import fftconvolve, resample_poly
 
-from tdenet import track_harmonics, track_sources
+from tdenet import estimate_direction, track_harmonics, track_sources
 from tdenet.evaluation.experiments.acoustics import add_noise, room_responses
 from tdenet.evaluation.experiments.harmonic_scenes import Truth
 from tdenet.evaluation.experiments.harmonics import score_tracks, tracks_of_stretches
@@ -189,3 +189,10 @@ def test_audio_too_short_for_the_tracker_still_has_its_tone(samples):
     note = sum(np.sin(2 * np.pi * 250 * k * np.arange(RATE) / RATE) for k in (1, 2, 3))
     result = run(heard_at(MICS, far_away(40), sound=note)[:, :samples])
     assert result.frames[len(result.frames) // 2].sources[0].f0 == pytest.approx(250, abs=3)
+
+
+@pytest.mark.parametrize("f0", [196, 220, 262])
+def test_the_few_harmonics_of_a_held_note_do_not_pass_for_an_inverted_channel(f0):
+    assert not any(
+        "polarity" in w for w in estimate_direction(held_note(f0), RATE, mics=MICS).warnings
+    )
