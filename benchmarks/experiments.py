@@ -36,7 +36,8 @@ def _pivot(title: str, records: Sequence[Figures], cell: Callable[..., str]) -> 
 
 @app.command()
 def distances(speech: Path, noise: Path, trials: int = 20) -> None:
-    records = tdenet.evaluate_distances(speech, noise, trials=trials)
+    methods = "landmarks", "gcc-phat", "pairnet-label-free"
+    records = tdenet.evaluate_distances(speech, noise, methods, trials=trials)
     _pivot(
         "scenario",
         records,

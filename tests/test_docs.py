@@ -92,12 +92,41 @@ def test_the_page_of_recipe_keys_is_up_to_date():
     assert recipe_keys.PAGE.read_text() == recipe_keys.page(), "run python -m manual.recipe_keys"
 
 
-def test_the_headline_figures_are_those_of_the_results():
-    def figures(path):
-        rows = re.findall(r"(?m)^\|[^|]*(\|.*)", path.read_text())
-        return set(re.findall(r"\d+\.\d+", "".join(rows)))
+def tables_in(text):
+    """Each as rows of cells, its header first."""
+    return [
+        [[cell.strip(" `") for cell in row.split("|")[1:-1]] for row in table.splitlines()]
+        for table in re.findall(r"(?m)(?:^\|.*\n)+", re.sub(r"\|---.*\n", "", text))
+    ]
 
-    assert figures(ROOT / "README.md") <= set(re.findall(r"\d+\.\d+", tables.PAGE.read_text()))
+
+def result(command, row, column, table=0):
+    [text] = (
+        text for name, text in tables.BLOCK.findall(tables.PAGE.read_text()) if command in name
+    )
+    header, *rows = tables_in(text)[table]
+    [cells] = (cells for cells in rows if cells[0] == row)
+    return re.match(r"[\d.]+", cells[header.index(column)])[0]
+
+
+def test_the_headline_figures_are_those_of_the_results():
+    ((_, *methods), *scenes), (_, *tasks), _ = tables_in((ROOT / "README.md").read_text())
+    columns = ["reverberant, MAE", "noisy, MAE", "distractor, RMSE", "measured rooms, MAE"]
+    assert [cells for _, *cells in scenes] == [
+        [result("SIM ROOMS SPEECH pairnet", method, column, 1) for method in methods]
+        for column in columns
+    ]
+    sources = [
+        ("direction simulated SPEECH", "error (°)", "pairnet", "NormMUSIC"),
+        ("tracking meetings SPEECH OUT", "two", "F1", "F1 with `--method gcc-phat"),
+        ("PEERS --cases 3", "within 2 ms", "tdenet sync", "audalign, correlation"),
+        ("devices simulated SPEECH gcc-phat", "RMS (cm)", "gcc-phat"),
+        ("ARRIVALS", "RMS (cm)", "refined, offsets unknown", "extreme delays and MDS"),
+        ("library OUT/large.db", "right track", "5 s, SNR 0 dB"),
+    ]
+    for (_, *cells), (command, column, *rows) in zip(tasks, sources, strict=True):
+        stated = [re.match(r"[\d.]*", cell)[0] for cell in cells[: len(rows)]]
+        assert stated == [result(command, row, column) for row in rows]
 
 
 def test_every_table_of_figures_has_a_command_that_renews_it(tmp_path, monkeypatch):
