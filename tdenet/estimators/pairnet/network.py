@@ -24,6 +24,9 @@ _CURVES, _DOUBLED_CURVES = 6, 2
 # The lag network also gets the plain correlation and the lag itself, each in two forms.
 _FIXED_CURVES = 4
 _FEATURES_A_MAP, _SHARED_FEATURES = 5, 2  # The length of the list in `_mix`.
+# On a CPU, pairs are taken in groups of this many samples a channel: 16 clips of 72 ms. Their
+# activations then stay in the cache, which saves a tenth of the time. Fewer add Python's overhead.
+_CPU_GROUP_SAMPLES = 20_000
 _MAX_FRAMES = 320  # Longer evidence is scaled back to the longest that training showed.
 
 
@@ -66,6 +69,12 @@ class PairNet(LearnedEstimator, kind="pairnet"):
         self.lags = LagNet(_CURVES + _DOUBLED_CURVES + _FIXED_CURVES, context=channels, channels=16)
 
     def observe(self, pairs: Tensor, reach: int) -> Evidence:
+        if self.training or not pairs.is_cpu or torch.compiler.is_exporting():
+            return self._observe(pairs)
+        groups = pairs.split(max(_CPU_GROUP_SAMPLES // pairs.shape[-1], 1))
+        return tuple(map(torch.cat, zip(*map(self._observe, groups), strict=True)))
+
+    def _observe(self, pairs: Tensor) -> Evidence:
         features, heard, phases = bins.analyse(pairs, bool(self.options.residual_maps))
         level = heard.level
         log_weights = self.bins(features).addcmul_(self.emphasis, level[:, None])
