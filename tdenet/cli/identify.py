@@ -10,6 +10,7 @@ from tdenet.cli.inputs import Input, reading_options
 from tdenet.cli.printer import Column, Printer, file_column
 
 _PLAY_COLUMNS = [Column("start_s", ".2f"), Column("end_s", ".2f")]
+_CHANGE_COLUMNS = [Column("speed", ".3f"), Column("pitch", ".3f")]
 _MATCH_COLUMNS = [Column("offset_s", ".2f"), Column("score", ".1f"), Column("track")]
 
 
@@ -19,6 +20,13 @@ def identify(
         list[str], typer.Argument(metavar="FILE...", help="Audio or video; - is stdin.")
     ],
     scan: Annotated[bool, typer.Option("--scan", help="List all that plays, and when.")] = False,
+    max_speed_change: Annotated[
+        float,
+        typer.Option(
+            metavar="SHARE",
+            help="Allow for another speed, tempo or pitch: 0.1 is 10 %, up to 0.25.",
+        ),
+    ] = 0.0,
     raw: options.Raw = None,
     start: options.Start = None,
     end: options.End = None,
@@ -26,17 +34,23 @@ def identify(
     as_csv: options.Csv = False,
 ) -> None:
     """Name the track in a recording of a few seconds or more."""
+    from tdenet.fingerprint.changes import check_speed_change
     from tdenet.fingerprint.identify import open_library
 
     printer = Printer(as_json, as_csv)
     reading = reading_options(files, raw, start, end)
+    check_speed_change(max_speed_change)
     library = open_library(db)
     inputs = [Input((file,)) for file in files]
-    printer.begin_table([file_column(inputs), *(_PLAY_COLUMNS if scan else ()), *_MATCH_COLUMNS])
+    optional = [*(_PLAY_COLUMNS if scan else ()), *(_CHANGE_COLUMNS if max_speed_change else ())]
+    printer.begin_table([file_column(inputs), *optional, *_MATCH_COLUMNS])
     no_match = {"track": None if as_csv else "no match"}
     for given in inputs:
         with printer.reporting_failure(given):
-            plays = [play.to_dict() for play in tdenet.scan(library, given.audio(), **reading)]
+            found = tdenet.scan(
+                library, given.audio(), max_speed_change=max_speed_change, **reading
+            )
+            plays = [play.to_dict() for play in found]
             best = max(plays, key=lambda play: play["score"], default=None)
             record = given.record() | {"match": best}
             if scan:

@@ -26,21 +26,31 @@ def is_url(library: object) -> bool:
     return isinstance(library, str) and library.lower().startswith(("http://", "https://"))
 
 
+def _abilities(answer: dict[str, Any]) -> tuple[FrontEnd, bool]:
+    """A server's front end, and whether it searches for changes of speed."""
+    kinds = {kind: kind for kind in get_args(FrontEnd)}
+    return kinds[answer["front_end"]], "max_speed_change" in answer
+
+
 class RemoteLibrary:
     """The server at `url`."""
 
     def __init__(self, url: str) -> None:
         self.url = url.rstrip("/")
-        kinds = {kind: kind for kind in get_args(FrontEnd)}
-        self.front_end: FrontEnd = self._request(
-            "/library", None, lambda answer: kinds[answer["front_end"]]
-        )
+        self.front_end, self._searches_speeds = self._request("/library", None, _abilities)
 
-    def match(self, fingerprint: Fingerprint, hint: Hint | None = None) -> Match | None:
+    def match(
+        self, fingerprint: Fingerprint, hint: Hint | None = None, *, max_speed_change: float = 0.0
+    ) -> Match | None:
         """Like `Library.match`."""
-        expected = "" if hint is None else f"?track={hint.track}&offset_s={hint.offset:.4f}"
+        if max_speed_change and not self._searches_speeds:  # It would answer "no match".
+            raise TdenetError("is too old a server to search for changes of speed", self.url)
+        fields = {"max_speed_change": max_speed_change}
+        if hint is not None:
+            fields |= {"track": hint.track, "offset_s": round(hint.offset, 4)}
+            fields |= {"speed": hint.speed, "pitch": hint.pitch}
         return self._request(
-            f"/match{expected}",
+            f"/match?{urllib.parse.urlencode(fields)}",
             fingerprint.to_bytes(),
             lambda answer: answer["match"] and Match.from_dict(answer["match"]),
         )

@@ -8,6 +8,7 @@ only a few.
 
 import itertools
 import json
+import math
 import sqlite3
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
@@ -29,9 +30,7 @@ _POSTINGS_A_ROW = 64
 _SIZE_RATIO = 6
 # Postings that a merge holds at once, 16 MB, so that its memory does not grow with the library.
 _MERGED_AT_ONCE = 1 << 21
-# The work of one look-up, in hits, where reading a row counts as so many. It bounds a query's time
-# in a large library, at the price of its least salient hashes.
-_BUDGET, _ROW_COST = 800_000, 100
+_ROW_COST = 100  # In the budget of a look-up, reading a row counts as so many hits.
 # Hashes between two checks of that budget. Fewer keep closer to it, in more SQL statements.
 _HASHES_A_BATCH = 500
 
@@ -118,10 +117,12 @@ def _rows(run: int, bits: int, postings: np.ndarray) -> Iterator[tuple[int, memo
     return zip((run << 32 | buckets[starts]).tolist(), parts, strict=True)
 
 
-def look_up(db: sqlite3.Connection, hashes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def look_up(
+    db: sqlite3.Connection, hashes: np.ndarray, budget: float = math.inf
+) -> tuple[np.ndarray, np.ndarray]:
     """All hits, as the number of the hash and a place.
 
-    The hashes are taken in order, and in a large library only as many as a fixed budget allows.
+    The hashes are taken in order, until the work exceeds that of `budget` hits.
     """
     runs, spent = _runs(db), 0
     numbers, places = [np.zeros(0, np.int64)], [np.zeros(0, np.uint32)]
@@ -144,9 +145,9 @@ def look_up(db: sqlite3.Connection, hashes: np.ndarray) -> tuple[np.ndarray, np.
             numbers.append(by_group[copies][copy_of_hit])
             places.append(postings[hits].astype(np.uint32))
             spent += len(hits) + _ROW_COST * len(keys)
-        if spent > _BUDGET:
+        if spent > budget:
             break
-    return np.concatenate(numbers), np.concatenate(places).astype(np.int64)
+    return np.concatenate(numbers), np.concatenate(places)
 
 
 def _ranges(starts: np.ndarray, stops: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

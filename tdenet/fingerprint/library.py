@@ -11,6 +11,8 @@ from typing import get_args
 
 from tdenet.errors import AudioError, LibraryError, TdenetError
 from tdenet.fingerprint import database
+from tdenet.fingerprint.candidates import Candidate
+from tdenet.fingerprint.changes import Change, check_speed_change
 from tdenet.fingerprint.entries import make_entry
 from tdenet.fingerprint.matching import best_place, threshold
 from tdenet.fingerprint.peaks import FRAME_S, PHASES, RATE, SIZE, FrontEnd
@@ -159,17 +161,22 @@ class Library:
             delete(db, found.id)
             return found
 
-    def match(self, fingerprint: Fingerprint, hint: Hint | None = None) -> Match | None:
+    def match(
+        self, fingerprint: Fingerprint, hint: Hint | None = None, *, max_speed_change: float = 0.0
+    ) -> Match | None:
         """The one track that a fingerprint shows, if any. `identify` takes audio of any length."""
+        check_speed_change(max_speed_change)
         if fingerprint.front_end != self.front_end:
             raise TdenetError(f"the library needs a fingerprint by the {self.front_end} front end")
         with database.transaction(self.path) as db:
             [frames] = db.execute("SELECT total(frames) FROM tracks").fetchone()
-            found = best_place(db, fingerprint, threshold(frames), _expected_position(db, hint))
+            expected = _expected_candidate(db, hint)
+            found = best_place(db, fingerprint, threshold(frames), expected, max_speed_change)
             if found is None:
                 return None
             query = "SELECT id, start FROM tracks WHERE start <= ? ORDER BY start DESC LIMIT 1"
-            number, start = db.execute(query, [(found.place + found.first) // PHASES]).fetchone()
+            middle = found.place + found.change.speed * (found.first + found.last) / 2
+            number, start = db.execute(query, [round(middle / PHASES)]).fetchone()
             [track] = select(db, "id = ?", number)
         offset = (found.place - PHASES * start) * _HALF_FRAME_S
         return Match(
@@ -178,15 +185,19 @@ class Library:
             found.score,
             found.first * _HALF_FRAME_S,
             found.last * _HALF_FRAME_S + SIZE / RATE,
+            *found.change,
         )
 
 
-def _expected_position(db: sqlite3.Connection, hint: Hint | None) -> int | None:
-    """Where `hint` puts a query on the library's time line, in half frames."""
+def _expected_candidate(db: sqlite3.Connection, hint: Hint | None) -> Candidate | None:
+    """Where `hint` puts a query on the library's time line."""
     if hint is None:
         return None
     row = db.execute("SELECT start FROM tracks WHERE id = ?", [hint.track]).fetchone()
-    return None if row is None else PHASES * row[0] + round(hint.offset / _HALF_FRAME_S)
+    if row is None:
+        return None
+    place = PHASES * row[0] + round(hint.offset / _HALF_FRAME_S)
+    return Candidate(place, Change(hint.speed, hint.pitch))
 
 
 def _digest(path: Path | None) -> bytes | None:

@@ -9,6 +9,7 @@ import itertools
 from collections.abc import Iterable, Iterator
 from typing import Literal
 
+import numpy as np
 import torch
 from scipy.ndimage import uniform_filter1d
 from torch import Tensor
@@ -83,6 +84,12 @@ def log_spectrum(wave: Tensor, front_end: FrontEnd, phases: int) -> tuple[Tensor
 def thin(peaks: Peaks, decay: float, spread: float) -> Peaks:
     """The forward and backward thresholds, on a scale that gives low frequencies more room."""
     return prune_peaks(peaks, decay, (torch.arange(BINS) / _KNEE).log1p() / spread, backward=True)
+
+
+def transpose(bins: np.ndarray, ratios: np.ndarray | float, front_end: FrontEnd) -> np.ndarray:
+    """Where `ratios` times the frequencies of `bins` lie, in bins and their fractions."""
+    centre = 0.5 if front_end == "mclt" else 0.0  # The frequency of bin 0, in bins.
+    return (bins + centre) * ratios - centre
 
 
 def local_mean(values: Tensor, radius: int, dim: int) -> Tensor:

@@ -4,6 +4,7 @@ import functools
 import math
 import struct
 import zlib
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import get_args
 
@@ -14,7 +15,8 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from tdenet.errors import TdenetError
-from tdenet.fingerprint.hashes import query_hashes
+from tdenet.fingerprint.changes import Change
+from tdenet.fingerprint.hashes import changed_hashes, query_hashes
 from tdenet.fingerprint.peaks import (
     BINS,
     FRAME_S,
@@ -24,6 +26,7 @@ from tdenet.fingerprint.peaks import (
     local_mean,
     log_spectrum,
 )
+from tdenet.ops.curves import moving_max
 from tdenet.ops.landmarks import local_maxima
 
 MAX_SECONDS = 12
@@ -41,6 +44,13 @@ _STRETCH_PEAKS = 100  # About a second of them.
 # A score's variance also holds this share of the gains' own squares, by peak and by bursts of this
 # many half frames, and that of this many more peaks. Larger values lower true scores as well.
 _OWN_SHARE, _BURST_HALF_FRAMES, _PRIOR_PEAKS = 0.3, 8, 30
+# A summit is within this many nepers of the highest point around it. That allows for frames that
+# are up to a quarter of a hop off the track's; more makes summits common.
+_SUMMIT_DEPTH = 0.17
+# In a copy, this share of a track's peaks is on a summit for a reason, and the rest by chance. More
+# refuses unknown music more firmly, and copies that a codec has touched as well.
+_COPY_SHARE = 0.6
+_CHANCE_RANGE = 0.05, 0.9  # So that no one peak can decide.
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,6 +93,12 @@ class Fingerprint:
         phases = levels.unflatten(0, (-1, PHASES)).transpose(0, 1)
         return query_hashes(local_maxima(phases, floor=_PEAK_FLOOR - _FLOOR))
 
+    def changed_hashes(
+        self, changes: Sequence[Change], count: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """As `changed_hashes` gives them."""
+        return changed_hashes(self._levels, _PEAK_FLOOR - _FLOOR, self.front_end, changes, count)
+
     @property
     def _levels(self) -> Tensor:
         return torch.from_numpy(self.salience) / _STEPS
@@ -108,6 +124,47 @@ class Fingerprint:
         own = np.square(gains).sum() + np.square(bursts).sum()
         variance = variances[bins].sum() + _OWN_SHARE * own + _PRIOR_PEAKS * variances.mean()
         return float(gains.sum()) / math.sqrt(variance + 1e-3)
+
+    @functools.cached_property
+    def _copy_nats(self) -> np.ndarray:
+        """What a peak at each place adds to `copy_evidence`."""
+        levels = self._levels
+        highest = moving_max(moving_max(levels, 1), PHASES, dim=0)
+        summits = ((levels > 0) & (levels + _SUMMIT_DEPTH >= highest)).float()
+        # A held note is full of summits along its bin, and a drum along its frame.
+        in_bin = local_mean(summits, PHASES * _STEADY_FRAMES, 0)
+        in_frame = local_mean(summits, _NEAR_BINS, 1)
+        in_both = in_bin * in_frame / (local_mean(in_bin, _NEAR_BINS, 1) + 1e-3)
+        chance = in_both.maximum(in_bin).maximum(in_frame).clamp(*_CHANCE_RANGE)
+        return _padded((1 - _COPY_SHARE + _COPY_SHARE * summits / chance).log())
+
+    def copy_evidence(self, times: np.ndarray, bins: np.ndarray) -> float:
+        """The log-likelihood ratio that this is a clean copy of a track with these peaks.
+
+        The peaks of a copy lie right on the query's summits, where `score` only asks for salience.
+        """
+        *_, shifted = _at_each_shift(self._copy_nats, times, bins)
+        return float(shifted.sum(1).max())
+
+    @functools.cached_property
+    def _relief(self) -> np.ndarray:
+        """The salience with zero mean and no cap, so that a loud peak keeps its tip."""
+        return _padded(self._levels - local_mean(self._levels, _NEAR_BINS, 1))
+
+    def heights(self, times: np.ndarray, bins: np.ndarray) -> np.ndarray:
+        """The salience under `(..., peaks)` at each `shift`, from `-SLACK` up: `(shifts, ...)`.
+
+        `bins` may be fractions. It tells a close fit from an exact one, where `score` levels off.
+        """
+        inside = (times >= -SLACK) & (times < len(self.salience) + SLACK) & (bins < BINS - 1)
+        places = np.where(inside, (times + 2 * SLACK) * BINS + bins.astype(int), SLACK * BINS)
+        upper = inside * (bins % 1)
+        lower = inside - upper
+        shifted = (places - BINS * shift for shift in range(-SLACK, SLACK + 1))
+        relief = self._relief
+        return np.array(
+            [(lower * relief.take(at) + upper * relief.take(at + 1)).sum(-1) for at in shifted]
+        )
 
     def shift(self, times: np.ndarray, bins: np.ndarray) -> int:
         """By how many half frames later in the track the query starts than `times` have it."""

@@ -40,6 +40,10 @@ class Match:
     """In deviations above chance."""
     start: float
     end: float
+    speed: float = 1.0
+    """The recording's tempo over the track's. Its second t is the track's `offset + speed * t`."""
+    pitch: float = 1.0
+    """Its frequencies over the track's. Resampling makes this the same as `speed`."""
 
     def to_dict(self) -> dict[str, Any]:
         """The match as `tdenet identify --json` prints it."""
@@ -49,16 +53,20 @@ class Match:
             "start_s": self.start,
             "end_s": self.end,
         }
-        return self.track.to_dict() | {key: round(value, 3) + 0.0 for key, value in times.items()}
+        rounded = {key: round(value, 3) + 0.0 for key, value in times.items()}
+        return self.track.to_dict() | rounded | {"speed": self.speed, "pitch": self.pitch}
 
     @classmethod
     def from_dict(cls, record: dict[str, Any]) -> "Match":
-        numbers = (float(record[key]) for key in ("offset_s", "score", "start_s", "end_s"))
-        return cls(Track.from_dict(record), *numbers)
+        record = {"speed": 1, "pitch": 1} | record  # Servers of earlier releases send neither.
+        keys = ("offset_s", "score", "start_s", "end_s", "speed", "pitch")
+        return cls(Track.from_dict(record), *(float(record[key]) for key in keys))
 
 
 class Hint(NamedTuple):
-    """A track and an offset that are expected, because they held a moment ago."""
+    """What is expected of a match, because it held a moment ago."""
 
     track: int
     offset: float
+    speed: float = 1.0
+    pitch: float = 1.0

@@ -13,11 +13,12 @@ from torch import Tensor
 
 from tdenet import __version__
 from tdenet.errors import AudioError, LibraryError, TdenetError
+from tdenet.fingerprint.changes import MAX_SPEED_CHANGE, check_speed_change
 from tdenet.fingerprint.identify import scan_blocks
 from tdenet.fingerprint.library import Library
 from tdenet.fingerprint.peaks import RATE
 from tdenet.fingerprint.query import Fingerprint
-from tdenet.fingerprint.records import Hint, Track
+from tdenet.fingerprint.records import Hint, Match, Track
 from tdenet.pipeline.recording import Recording, open_recording
 
 # These bound the memory and the time that one client can take. Higher limits admit longer clips.
@@ -29,6 +30,8 @@ _UPLOAD_TIMEOUT_S = 60
 _CODEC_PADDING_S = 0.5
 # Matches that run at once. More use more cores, and each holds a decoded clip.
 _WORKERS = 4
+# An expected speed or pitch. The bounds leave room around the widest search.
+_Ratio = Annotated[float, Query(ge=0.7, le=1.4)]
 
 
 class _AsciiJsonResponse(JSONResponse):
@@ -68,6 +71,7 @@ def make_app(library: Library) -> FastAPI:
             "front_end": library.front_end,
             "max_upload_bytes": MAX_UPLOAD_BYTES,
             "max_clip_s": MAX_CLIP_SECONDS,
+            "max_speed_change": MAX_SPEED_CHANGE,
         }
 
     @app.post("/match")
@@ -75,20 +79,26 @@ def make_app(library: Library) -> FastAPI:
         request: Request,
         track: Annotated[int | None, Query(ge=0, lt=1 << 62)] = None,
         offset_s: Annotated[float, Query(ge=-1e6, le=1e9)] = 0,
+        speed: _Ratio = 1,
+        pitch: _Ratio = 1,
+        max_speed_change: float = 0,
     ) -> dict[str, Any]:
-        """Identify the fingerprint in the body. `track` and `offset_s` say what is expected."""
+        """Identify the fingerprint in the body. `track` to `pitch` say what is expected."""
         content = await _read_body(request)
-        hint = None if track is None else Hint(track, offset_s)
-        found = await anyio.to_thread.run_sync(
-            lambda: library.match(Fingerprint.from_bytes(content), hint), limiter=workers
-        )
+        hint = None if track is None else Hint(track, offset_s, speed, pitch)
+
+        def search() -> Match | None:
+            fingerprint = Fingerprint.from_bytes(content)
+            return library.match(fingerprint, hint, max_speed_change=max_speed_change)
+
+        found = await anyio.to_thread.run_sync(search, limiter=workers)
         return {"match": found and found.to_dict()}
 
     @app.post("/identify")
-    async def identify(request: Request) -> dict[str, Any]:
+    async def identify(request: Request, max_speed_change: float = 0) -> dict[str, Any]:
         """Identify the audio or video file that is the body."""
         return await anyio.to_thread.run_sync(
-            _identify, library, await _read_body(request), limiter=workers
+            _identify, library, await _read_body(request), max_speed_change, limiter=workers
         )
 
     @app.get("/tracks")
@@ -136,11 +146,12 @@ async def _read_body(request: Request) -> bytes:
     raise HTTPException(408, f"an upload may take {_UPLOAD_TIMEOUT_S} s")
 
 
-def _identify(library: Library, content: bytes) -> dict[str, Any]:
+def _identify(library: Library, content: bytes, max_speed_change: float) -> dict[str, Any]:
+    check_speed_change(max_speed_change)
     with open_recording(io.BytesIO(content)) as recording:
         if recording.rate * recording.channels > _MAX_SAMPLES_A_SECOND:
             raise AudioError("a clip may have as many samples as 8 channels at 192 kHz")
-        plays = scan_blocks(library, _blocks_within_limit(recording))
+        plays = scan_blocks(library, _blocks_within_limit(recording), 0, max_speed_change)
     best = max(plays, key=lambda play: play.score, default=None)
     return {"match": best and best.to_dict(), "plays": [play.to_dict() for play in plays]}
 
