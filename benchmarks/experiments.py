@@ -2,12 +2,13 @@
 
 import re
 import tempfile
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 
 import numpy as np
 import torch
 import typer
+from scipy.stats import binomtest
 
 import tdenet
 from benchmarks.common import print_table
@@ -93,6 +94,21 @@ def harmonics(speech: Path, trials: int = 20) -> None:
     )
 
 
+_SHARES = {
+    "right_share": "right track",
+    "right_offset_share": "and offset",
+    "right_change_share": "and change",
+    "wrong_track_share": "wrong track",
+}
+
+
+def _library_of(files: Iterable[Path], folder: str, front_end: str) -> tdenet.Library:
+    opened = tdenet.Library(Path(folder, "a.db"), create=True, front_end=front_end)
+    for path in files:
+        opened.add(path)
+    return opened
+
+
 @app.command()
 def library(
     music: Path,
@@ -100,34 +116,52 @@ def library(
     rooms: Path,
     speech: Path,
     noises: list[Path],
+    queries: str = "noisy",
     trials: int = 1000,
+    outside_trials: int | None = None,
     front_end: str = "mclt",
 ) -> None:
     """MUSIC is a folder of tracks, or a library. OUTSIDE holds tracks that are not in it."""
     with tempfile.TemporaryDirectory() as folder:
-        opened = tdenet.Library(
-            music if music.is_file() else Path(folder, "a.db"), create=True, front_end=front_end
-        )
-        for path in () if music.is_file() else find_audio(music):
-            opened.add(path)
+        if music.is_file():
+            opened = tdenet.Library(music, front_end=front_end)
+        else:
+            opened = _library_of(find_audio(music), folder, front_end)
+        counts = {"trials": trials, "outside_trials": outside_trials}
         records = tdenet.evaluate_library(
-            opened.path, rooms, speech, noises, outside=outside, trials=trials
+            opened.path, rooms, speech, noises, outside=outside, queries=queries, **counts
         )
-        header = [
-            f"{len(opened.tracks())} tracks, {front_end}",
-            "right track",
-            "and offset",
-            "wrong track",
-            "false matches",
+        title = f"{len(opened.tracks())} tracks, {front_end}"
+    keys = [key for key in _SHARES if key in records[0].figures]
+    rows = (
+        [
+            record.scene,
+            *(f"{100 * record.figures[key]:.1f} %" for key in keys),
+            f"{record.figures['false_matches']} of {outside_trials or trials}",
         ]
-    rows = ((record.scene, *record.figures.values()) for record in records)
-    print_table(
-        header,
-        (
-            [scene, *(f"{100 * s:.1f} %" for s in shares), f"{false} of {trials}"]
-            for scene, *shares, false in rows
-        ),
+        for record in records
     )
+    print_table([title, *(_SHARES[key] for key in keys), "false matches"], rows)
+
+
+@app.command()
+def front_ends(db: Path, rooms: Path, speech: Path, noises: list[Path], trials: int = 400) -> None:
+    """The library DB, made with the MCLT, and its files with the STFT, on the same queries."""
+    mclt, rows = tdenet.Library(db, front_end="mclt"), []
+    with tempfile.TemporaryDirectory() as folder:
+        stft = _library_of((track.path for track in mclt.tracks()), folder, "stft")
+        for queries in ("noisy", "short"):
+            both = (
+                tdenet.evaluate_library(path, rooms, speech, noises, trials=trials, queries=queries)
+                for path in (mclt.path, stft.path)
+            )
+            for pair in zip(*both, strict=True):
+                named = np.array([record.trials["right_share"] for record in pair], bool)
+                alone = (named & ~named[::-1]).sum(1)
+                p_value = binomtest(alone[0], alone.sum()).pvalue if alone.any() else 1
+                shares = (f"{100 * share:.1f} %" for share in named.mean(1))
+                rows.append([pair[0].scene, *shares, *alone, f"{p_value:.2f}"])
+    print_table(["right track", "MCLT", "STFT", "only MCLT", "only STFT", "p, sign test"], rows)
 
 
 if __name__ == "__main__":

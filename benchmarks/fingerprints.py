@@ -13,7 +13,7 @@ import typer
 
 from benchmarks.common import print_table, run_command
 from tdenet import Library, identify
-from tdenet.evaluation.experiments.identification import QuerySampler
+from tdenet.evaluation.experiments.identification import Condition, QuerySampler
 from tdenet.fingerprint import database, timeline
 from tdenet.fingerprint.entries import Entry, make_entry
 from tdenet.fingerprint.hashes import track_hashes
@@ -26,6 +26,7 @@ from tdenet.pipeline.recording import open_recording
 
 app = typer.Typer()
 _BATCH = 250
+_CHANGED_COUNT = 16  # A search over speeds takes much the same time for any query.
 
 
 @app.command()
@@ -82,11 +83,21 @@ def _fill(out: Path, tracks: int) -> None:
             insert(db, additions)
 
 
+def _milliseconds(library: Library, clips: list[np.ndarray], max_change: float) -> list[float]:
+    """For each clip but the first, which loads the compiled loops."""
+    times = []
+    for clip in clips:
+        start = time.process_time()
+        identify(library, clip, RATE, max_speed_change=max_change)
+        times.append(1000 * (time.process_time() - start))
+    return times[1:]
+
+
 @app.command()
 def queries(
-    music: Path, rooms: Path, speech: Path, out: Path, tracks: int = 7000, count: int = 100
+    music: Path, rooms: Path, speech: Path, out: Path, tracks: int = 7000, count: int = 300
 ) -> None:
-    """Queries of 5 s at 6 dB: the time from samples to a match, and the command's memory.
+    """Queries of 5 s at 6 dB: CPU time from samples to a match, and the command's memory.
 
     OUT gets real.db of MUSIC, and large.db with distractors too, unless they are there.
     """
@@ -101,20 +112,18 @@ def queries(
         library = Library(path)
         held = library.tracks()
         files = [track.path for track in held if "distractor" not in track.tags]
-        drawn, times = (
-            QuerySampler(rooms, speech, ()).draw(files, 5, 6, np.random.default_rng(0)),
-            [],
+        drawn = QuerySampler(rooms, speech, ()).draw(
+            files, Condition(5, 6), np.random.default_rng(0)
         )
-        for *_, samples in itertools.islice(drawn, count + 1):
-            start = time.perf_counter()
-            identify(library, samples, RATE)
-            times.append(1000 * (time.perf_counter() - start))
+        clips = [query.samples for query in itertools.islice(drawn, count + 1)]
+        times, samples = _milliseconds(library, clips, 0), clips[-1]
         with tempfile.TemporaryDirectory() as folder:
             write_wav(clip := Path(folder, "clip.wav"), samples[None] / np.abs(samples).max(), RATE)
             megabytes = run_command("identify", path, clip, "--json")[2]
         figures = [
-            statistics.median(times[1:]),
-            np.quantile(times[1:], 0.95),
+            statistics.median(times),
+            np.quantile(times, 0.95),
+            statistics.median(_milliseconds(library, clips[:_CHANGED_COUNT], 0.1)),
             megabytes,
             megabytes - bare,
             path.stat().st_size / 2**20,
@@ -132,6 +141,7 @@ def queries(
             "hours",
             "median (ms)",
             "95th percentile (ms)",
+            "median, any speed within 10 % (ms)",
             "peak MB",
             "over `library list`",
             "file (MB)",

@@ -100,14 +100,17 @@ def library(
     outside: Annotated[
         Path | None, typer.Option(metavar="DIR", help="Tracks that are not in the library.")
     ] = None,
+    queries: Annotated[
+        str, typer.Option(help="noisy, short (1 s), or changed (in speed, tempo or pitch).")
+    ] = "noisy",
     trials: _Trials = 1000,
     seed: int = 0,
     as_json: options.Json = False,
     as_csv: options.Csv = False,
 ) -> None:
-    """Lee and Kim's noisy queries, cut from the library's own files."""
+    """Lee and Kim's noisy queries, or others, cut from the library's own files."""
     printer = Printer(as_json, as_csv)
     records = tdenet.evaluate_library(
-        db, rooms, speech, noise or (), outside=outside, trials=trials, seed=seed
+        db, rooms, speech, noise or (), outside=outside, trials=trials, seed=seed, queries=queries
     )
     printer.scores(records)

@@ -2,12 +2,15 @@ import json
 
 import numpy as np
 import pytest
+import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.signal import fftconvolve, resample_poly
 
 from tdenet import Library, evaluate_library, identify, scan
+from tdenet.fingerprint import index
 from tdenet.fingerprint.matching import threshold
+from tdenet.fingerprint.query import Fingerprint
 from tests.signals import tune, write
 
 RATE = 16_000
@@ -66,6 +69,37 @@ def test_unknown_silent_and_tiny_queries_match_nothing(library):
         *(tune(5, 100 + n) for n in range(30)),
     ]
     assert [identify(library, query, RATE) for query in queries] == [None] * len(queries)
+
+
+def test_a_clean_second_names_its_track_and_one_of_another_does_not(library):
+    starts = np.random.default_rng(0).integers(39 * RATE, size=20)
+    matches = [identify(library, TRACK[start : start + RATE], RATE) for start in starts]
+    named = {start: match for start, match in zip(starts, matches, strict=True) if match}
+    # These tunes are sparse: some of their seconds hold only two or three notes.
+    assert len(named) >= 16
+    for start, match in named.items():
+        assert (match.track.name, match.offset) == ("1.flac", pytest.approx(start / RATE, abs=0.03))
+    strangers = tune(60, 200).reshape(-1, RATE)
+    assert not any(identify(library, second, RATE) for second in strangers)
+
+
+def test_a_lone_note_is_no_copy_of_a_track_that_has_it_too(tmp_path):
+    time = np.arange(RATE) / RATE
+    note = sum(np.sin(2 * np.pi * 220 * k * time) for k in range(1, 22)) * np.exp(-30 * time) / 25
+    silence = np.zeros(RATE)
+    library = Library(tmp_path / "a.db", create=True)
+    library.add(write(tmp_path / "a.wav", np.concatenate([tune(2, 0), silence, note, silence])))
+    assert identify(library, np.concatenate([silence[:4096], note])[:RATE], RATE) is None
+
+
+def test_a_weak_query_looks_up_each_hash_once(library, monkeypatch):
+    asked, look_up = [], index.look_up
+    monkeypatch.setattr(
+        index, "look_up", lambda db, hashes, budget: asked.append(hashes) or look_up(db, hashes)
+    )
+    fingerprint = Fingerprint.of(torch.from_numpy(tune(5, 100)), "mclt")
+    assert library.match(fingerprint) is None
+    assert (len(asked), np.concatenate(asked).tolist()) == (2, fingerprint.hashes()[0].tolist())
 
 
 def test_the_threshold_rises_with_the_library():

@@ -9,8 +9,12 @@ import zlib
 
 import numpy as np
 import pytest
+import torch
+from scipy.signal import resample_poly
 
 from tdenet import Library, TdenetError, encode_spatial, identify
+from tdenet.fingerprint.client import RemoteLibrary
+from tdenet.fingerprint.query import Fingerprint
 from tests.signals import encode, tune, write
 
 CLIP = tune(40, 2)[7 * 16_000 : 12 * 16_000]
@@ -61,6 +65,35 @@ def test_the_client_gets_what_the_file_would_give(address, library, tmp_path, cl
     assert identify(f"http://{address}/", tune(5, 99), 16_000) is None
     with pytest.raises(TdenetError, match="answered 404"):
         identify(f"http://{address}/elsewhere", CLIP, 16_000)
+
+
+def test_the_server_searches_for_changes_of_speed(address, library, tmp_path, cli):
+    clip = write(tmp_path / "fast.wav", resample_poly(tune(40, 1)[16_000:300_000], 100, 107))
+    remote, local = (
+        cli("identify", db, clip, "--max-speed-change", "0.1", "--scan", "--json")
+        for db in (f"http://{address}", library.path)
+    )
+    uploaded = ask(address, "/identify?max_speed_change=0.1", clip.read_bytes())[1]
+    assert remote == local
+    assert json.loads(uploaded)["plays"] == json.loads(local[1])["plays"]
+    assert json.loads(uploaded)["match"]["speed"] == pytest.approx(1.07, abs=0.002)
+    fingerprint = Fingerprint.of(torch.from_numpy(CLIP), "mclt").to_bytes()
+    for route, body in (("match", fingerprint), ("identify", clip.read_bytes())):
+        for change in ("nan", "5", "-0.1"):
+            status, answer = ask(address, f"/{route}?max_speed_change={change}", body)
+            assert (status, b"from 0 to 0.25" in answer) == (400, True)
+    for speed in ("nan", "0", "1e9"):
+        assert ask(address, f"/match?track=1&speed={speed}", fingerprint)[0] == 422
+
+
+def test_an_older_server_is_understood_and_never_asked_for_speeds(library, monkeypatch):
+    found = identify(library, CLIP, 16_000).to_dict()
+    del found["speed"], found["pitch"]
+    answer = {"front_end": "mclt", "match": found}
+    monkeypatch.setattr(RemoteLibrary, "_request", lambda _, route, body, parse: parse(answer))
+    assert identify("http://127.0.0.1", CLIP, 16_000).speed == 1
+    with pytest.raises(TdenetError, match="too old a server"):
+        identify("http://127.0.0.1", CLIP, 16_000, max_speed_change=0.1)
 
 
 def test_an_uploaded_clip_leads_to_its_information_and_spatial_file(address, folder, tmp_path):
