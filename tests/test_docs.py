@@ -101,9 +101,8 @@ def tables_in(text):
 
 
 def result(command, row, column, table=0):
-    [text] = (
-        text for name, text in tables.BLOCK.findall(tables.PAGE.read_text()) if command in name
-    )
+    blocks = tables.BLOCK.findall(tables.PAGE.read_text())
+    text = next(text for name, text in blocks if command in name)
     header, *rows = tables_in(text)[table]
     [cells] = (cells for cells in rows if cells[0] == row)
     return re.match(r"[\d.]+", cells[header.index(column)])[0]
