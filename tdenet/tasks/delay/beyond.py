@@ -32,7 +32,8 @@ _EVEN_RATIO, _RATIO_PER_NAT = 1.1, 0.08
 _MAX_RIVAL_RATIO = 1.25  # A weaker rival is not worth a warning.
 _REPEAT_SHARE = 0.4  # Lower repeats of a peak stay far under that.
 # In the wide search, a network needs this confidence to name the rival, and this to dismiss it.
-_RIVAL_CONFIDENCE, _CONFIRMING_CONFIDENCE = 0.5, 0.8
+# Under the first, it was right no more often than the correlation's peak in simulated rooms.
+_RIVAL_CONFIDENCE, _CONFIRMING_CONFIDENCE = 0.2, 0.8
 _OVERSAMPLE = 2  # Points of the correlation to a sample.
 
 
