@@ -31,9 +31,10 @@ _MIN_NATS = 12.0  # Chance reaches about half of this.
 _EVEN_RATIO, _RATIO_PER_NAT = 1.1, 0.08
 _MAX_RIVAL_RATIO = 1.25  # A weaker rival is not worth a warning.
 _REPEAT_SHARE = 0.4  # Lower repeats of a peak stay far under that.
-# In the wide search, a network needs this confidence to name the rival, and this to dismiss it.
-# Under the first, it was right no more often than the correlation's peak in simulated rooms.
-_RIVAL_CONFIDENCE, _CONFIRMING_CONFIDENCE = 0.2, 0.8
+# In the wide search, a network names the rival if its scores give that this probability. Its
+# confidence would not do, since that leans on the correlation's peaks, which are what is in doubt.
+_RIVAL_MASS = 0.5
+_CONFIRMING_CONFIDENCE = 0.8  # To dismiss a rival, it needs this confidence.
 _OVERSAMPLE = 2  # Points of the correlation to a sample.
 
 
@@ -70,9 +71,10 @@ def _judged(
     """A network tells the direct sound from a reflection better than the heights of peaks do."""
     if not isinstance(estimator, LearnedEstimator):
         return rival
-    wide = DelayModel(estimator, replace(search, max_delay=_WIDE_DELAY_S))(pair[None])
+    model = DelayModel(estimator, replace(search, max_delay=_WIDE_DELAY_S))
+    wide = model(pair[None])
     delay, confidence = float(wide.delay), float(wide.confidence)
-    if abs(delay) > search.max_delay and confidence > _RIVAL_CONFIDENCE:
+    if abs(delay) > search.max_delay and model.head(wide.scores).mass > _RIVAL_MASS:
         return Rival(delay, True, min(rival.max_confidence, 1 - confidence))
     is_confirmed = abs(delay - answer) < TOLERANCE and confidence > _CONFIRMING_CONFIDENCE
     return None if is_confirmed and not rival.is_stronger else rival
