@@ -4,7 +4,7 @@ from pathlib import Path
 
 import typer
 
-from benchmarks.accuracy import HEADER, main_error, score_scenes
+from benchmarks.accuracy import SCENES, main_error, score_scenes
 from benchmarks.common import print_table
 from tdenet import train
 
@@ -39,7 +39,7 @@ def main(
             runs[model, loss] = best.with_name("last.ckpt")  # The best may be the untrained start.
     by_run = zip(runs, *score_scenes(simulation, rooms, speech, [*runs.values()]), strict=False)
     rows = ([*run, *(f"{main_error(s)[1].value:.2f}" for s in scores)] for run, *scores in by_run)
-    print_table(["network", "loss", *(name.split(",")[0] for name in HEADER[1:])], rows)
+    print_table(["network", "loss", *SCENES], rows)
 
 
 if __name__ == "__main__":

@@ -11,7 +11,7 @@ from tdenet.evaluation.delay.compare import Score
 from tdenet.evaluation.metrics import Interval
 
 HEADER = ["method", "reverberant, MAE", "noisy, MAE", "distractor, RMSE", "measured rooms, MAE"]
-_SCENES = [name.split(",")[0] for name in HEADER[1:]]
+SCENES = [name.split(",")[0] for name in HEADER[1:]]
 
 
 def score_scenes(simulation: Path, rooms: Path, speech: Path, methods: list) -> list[list[Score]]:
@@ -36,13 +36,13 @@ def main(simulation: Path, rooms: Path, speech: Path, methods: list[str]) -> Non
         "gap of the confidence": lambda score: f"{score.calibration_error:.3f}",
     }
     for question, cell in questions.items():
-        header = [question, *HEADER[1:]] if "error" in question else [question, *_SCENES]
+        header = [question, *HEADER[1:]] if "error" in question else [question, *SCENES]
         print_table(header, ([row[0].method, *map(cell, row)] for row in by_method))
     shares = [
         ["mean confidence", *(f"{score.mean_confidence:.2f}" for score in by_method[0])],
         ["share within 0.1 ms", *(f"{score.within_share.value:.2f}" for score in by_method[0])],
     ]
-    print_table([methods[0], *_SCENES], shares)
+    print_table([methods[0], *SCENES], shares)
 
 
 def main_error(score: Score) -> tuple[Interval, Interval]:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from tdenet.air import SPEED_OF_SOUND
+from tdenet.heads.gradients import with_gradient_of
 from tdenet.ops.curves import moving_max, moving_sum
 from tdenet.scores import DelayScores
 
@@ -68,9 +69,8 @@ class ExtremesHead(nn.Module):
         pairs = heights.detach().reshape(-1, *heights.shape[-2:])
         ends = torch.stack([_extremes(pair, scores.lags, scores.step) for pair in pairs], dim=1)
         ends = ends.view(2, *heights.shape[:-2])
-        if scores.log_probs.requires_grad:  # A search has no gradient, but a mean around it has.
-            means = _mean_delays_near(ends, scores)
-            ends = ends + (means - means.detach())
+        if scores.log_probs.requires_grad:
+            ends = with_gradient_of(ends, _mean_delays_near(ends, scores))
         least, most = ends
         return Extremes(least, most, self.speed * (most - least) / 2)
 

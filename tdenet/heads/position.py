@@ -12,6 +12,7 @@ from torch.nn import functional as F
 
 from tdenet.air import SPEED_OF_SOUND
 from tdenet.errors import TdenetError
+from tdenet.heads.gradients import with_gradient_of
 from tdenet.heads.steering import ArrayHead, usual_side
 from tdenet.ops.curves import moving_max, peak
 from tdenet.scores import DelayScores
@@ -114,7 +115,7 @@ class PositionHead(ArrayHead):
             position = self._locate(row.detach(), step_m, tolerance)
             if row.requires_grad:
                 shift = self._shift(position, row, step_m, tolerance)
-                position = position._replace(point=position.point + (shift - shift.detach()))
+                position = position._replace(point=with_gradient_of(position.point, shift))
             found.append(position)
         *columns, dims = zip(*found, strict=True)
         point, covariance, agreeing = (
@@ -130,9 +131,7 @@ class PositionHead(ArrayHead):
         point, axes = found.point - self.centre, self.axes[: found.dims].cpu().double()
         nearby, lags_m = self._curves_near(point.to(curves), curves, step_m, tolerance)
         paths = (nearby.softmax(-1) @ lags_m).cpu().double()
-        away = F.normalize(point - self.offsets.cpu().double(), dim=-1) @ axes.T
-        first, second = away[self.pairs.T.cpu()]
-        slopes = second - first
+        [slopes] = self._path_slopes(point[None], axes)
         damping = _DAMPING**2 * torch.eye(found.dims, dtype=torch.float64)
         return torch.linalg.solve(slopes.T @ slopes + damping, slopes.T @ paths) @ axes
 
@@ -160,6 +159,12 @@ class PositionHead(ArrayHead):
         """`(pairs, points)`: how much farther each pair's second microphone is."""
         distances = (points - self.offsets[:, None].to(points)).norm(dim=-1)
         first, second = distances[self.pairs.T.to(points.device)]
+        return second - first
+
+    def _path_slopes(self, points: Tensor, axes: Tensor) -> Tensor:
+        """`(points, pairs, axes)`: how the path differences grow along each of `axes`."""
+        away = F.normalize(points[:, None] - self.offsets.to(points), dim=-1) @ axes.T
+        first, second = away[:, self.pairs.to(points.device)].unbind(2)
         return second - first
 
     def _response(self, curves: Tensor, points: Tensor, step_m: float, tolerance: float) -> Tensor:
@@ -268,17 +273,15 @@ class PositionHead(ArrayHead):
 
         Heights run along the array's thinnest axis. `measured` has each pair's path difference.
         """
-        axes, microphones = self.axes.cpu().double(), self.offsets.cpu().double()
+        axes = self.axes.cpu().double()
         span = self.aperture + self.is_nearly_flat * abs(float(point @ axes[2]))
         heights = span * torch.linspace(-1, 1, _HEIGHTS, dtype=torch.float64)
         places = point + heights[:, None] * axes[2]
         fits = (self._path_differences(point[None])[:, 0] - measured).abs() < tolerance
         for _ in range(_NEWTON_STEPS):
             residuals = (self._path_differences(places).T - measured) * fits
-            away = F.normalize(places[:, None] - microphones, dim=-1) @ axes[:2].T
-            first, second = away[:, self.pairs.cpu()].unbind(2)
-            slopes = (second - first) * fits[:, None]
+            slopes = self._path_slopes(places, axes[:2]) * fits[:, None]
             places = places - (slopes.pinverse() @ residuals[..., None])[..., 0] @ axes[:2]
         residuals = self._path_differences(places).T - measured
         squared_errors = (residuals * fits).square().mean(-1)
-        return places, -(len(microphones) - 1) * squared_errors / (2 * path_variance)
+        return places, -(len(self.offsets) - 1) * squared_errors / (2 * path_variance)

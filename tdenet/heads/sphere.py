@@ -7,6 +7,7 @@ from scipy.spatial import KDTree
 from torch import Tensor, nn
 from torch.nn import functional as F
 
+from tdenet.heads.gradients import with_gradient_of
 from tdenet.ops.angles import within_deg
 
 TOLERANCE_DEG = 10.0
@@ -65,7 +66,7 @@ class Grid(nn.Module):
         mass = (log_probs.exp()[..., None, :] * near).sum(-1).clamp(max=1)
         if log_probs.requires_grad:
             means = self._posterior_means(vectors.detach(), exists, log_probs)
-            vectors = vectors.detach() + (means - means.detach())
+            vectors = with_gradient_of(vectors, means)
         return Directions(vectors, mass.masked_fill(~exists, torch.nan), log_probs)
 
     def _posterior_means(self, vectors: Tensor, exists: Tensor, log_probs: Tensor) -> Tensor:

@@ -52,7 +52,7 @@ _AUGMENT = AugmentSettings(
 )
 # Half of the batches are plain: the main audio alone in a room, under white noise. With the faults
 # above in every batch, the confidence was 0.03 to 0.05 too low on plain validation scenes.
-_PLAIN = AugmentSettings(shift=0, noise=0.95, snr_db=(-12, 32), mixture=0)
+_PLAIN = AugmentSettings(shift=0, noise=_AUGMENT.noise, snr_db=_AUGMENT.snr_db, mixture=0)
 # Searches in seconds past the default, which give more places to be wrong. Few users ask for them.
 _WIDE_SEARCHES, _WIDE_SHARE = (0.003, 0.003, 0.01, 0.05), 0.15
 _MIXTURES = BatchSettings(
@@ -83,7 +83,7 @@ def calibrate(
     """Write a copy of `method` whose confidence is fitted to `data`, placed in simulated rooms."""
     check_output(out, method_files(method))
     estimator = load_estimator(method)
-    if not hasattr(estimator, "kind"):
+    if not estimator.has_own_kind:
         raise TdenetError(f"{method}: calibrate the model file, and then export it again")
     audio_form: dict[str, Any] = {
         "rate": getattr(estimator, "rate", RATE),
