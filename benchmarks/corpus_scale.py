@@ -50,12 +50,13 @@ def measure(files: int, batches: int) -> tuple[str, ...]:
         memory = list(DataLoader(dataset, batch_size=None, **options))
         first, again, loading = np.diff([*times, time.perf_counter()])
     figures = f"{first:.1f}", f"{again:.1f}", f"{1000 * loading / batches:.0f}"
-    return f"{files:,}", *figures, f"{memory[batches // 10]:.0f} → {memory[-1]:.0f}"
+    return f"{files:,}", *figures, f"{memory[batches // 10]:.0f}", f"{memory[-1]:.0f}"
 
 
 def main(batches: int = 200) -> None:
     torch.set_num_threads(1)
-    header = ["files", "first index (s)", "cached (s)", "a batch (ms)", "worker (MB), early → late"]
+    header = ["files", "first index (s)", "cached (s)", "a batch (ms)"]
+    header += ["worker after a tenth of the batches (MB)", "worker at the end (MB)"]
     print_table(header, (measure(files, batches) for files in (10_000, 100_000)))
 
 

@@ -89,7 +89,8 @@ def simulated(speech: Path, methods: list[str], scenes: int = 20, rt60: float = 
         counts = f"{is_near.sum()} of {scenes}", int(is_warned.sum())
         unwarned = np.sum(~is_near & (is_warned == 0))
         rows.append([method, *medians, f"{position.max():.1f}", *counts, unwarned])
-    header = ["method", "RMS (cm)", "offset (ms)", "drift (ppm)", "worst scene (cm)"]
+    header = ["method", "RMS (cm)", "error of an offset (ms)", "error of a drift (ppm)"]
+    header += ["RMS of the worst scene (cm)"]
     print_table([*header, f"within {_NEAR_CM} cm", "warned", "farther, and unwarned"], rows)
 
 
@@ -114,7 +115,7 @@ def bounds(speech: Path, rooms: Path, scenes: int = 20) -> None:
         ratios = np.array([ratio(np.random.default_rng([1, scene])) for scene in range(scenes)])
         too_long = f"{np.sum(ratios > 1.05)} of {scenes}"
         rows.append([name, f"{np.median(ratios):.2f}", f"{ratios.max():.2f}", too_long])
-    print_table(["scene", "median", "largest", "above 1.05"], rows)
+    print_table(["bound over true distance", "median", "largest", "above 1.05"], rows)
 
 
 @app.command()
@@ -167,7 +168,7 @@ def long(speech: Path, methods: list[str]) -> None:
                     "yes" if found["warnings"] else "no",
                 ]
             )
-    print_table(["method", "seconds", "of ten minutes", "peak MB", "RMS (cm)", "warned"], rows)
+    print_table(["method", "seconds", "share of real time", "peak MB", "RMS (cm)", "warned"], rows)
 
 
 if __name__ == "__main__":

@@ -2,7 +2,9 @@
 
 import re
 import tempfile
-from collections.abc import Callable, Iterable, Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -26,47 +28,79 @@ from tdenet.ops.angles import angles_deg
 app = typer.Typer()
 
 
-def _pivot(title: str, records: Sequence[Figures], cell: Callable[..., str]) -> None:
-    methods, scenes = (
-        [*dict.fromkeys(getattr(r, key) for r in records)] for key in ("method", "scene")
-    )
-    cells = {(record.scene, record.method): cell(*record.figures.values()) for record in records}
-    names = [re.sub(r".*/|\.sofa", "", method) for method in methods]
-    print_table([title, *names], ([scene, *(cells[scene, m] for m in methods)] for scene in scenes))
+# Each figure of an experiment: its title, and how its values are written.
+_DISTANCE_FIGURES = {
+    "median_error": ("median error", "{:.1%}"),
+    "third_quartile": ("upper quartile of the error", "{:.0%}"),
+}
+_HEAD_FIGURES = {
+    "error_deg": ("mean error (°)", "{:.1f}"),
+    "reversal_share": ("front-back reversals", "{:.1%}"),
+    "corrected_error_deg": ("error with reversals mirrored (°)", "{:.1f}"),
+}
+_HARMONIC_FIGURES = {
+    "joint_recall": ("joint recall", "{:.1%}"),
+    "false_sources_a_frame": ("false sources in a frame", "{:.2f}"),
+    "f0_rmse_hz": ("RMSE of f0 (Hz)", "{:.2f}"),
+    "azimuth_rmse_deg": ("RMSE of the azimuth (°)", "{:.1f}"),
+}
+_HEAD_TITLES = [title for title, _ in _HEAD_FIGURES.values()]
+
+
+def _cell(form: str, value: float) -> str:
+    return form.format(value).replace("%", " %")
+
+
+def _print_each_figure(records: Sequence[Figures], figures: Mapping[str, tuple[str, str]]) -> None:
+    """A table for each of `figures`, with a row for each scene and a column for each method."""
+    methods = [*dict.fromkeys(record.method for record in records)]
+    for key, (title, form) in figures.items():
+        rows = defaultdict(list)
+        for record in records:
+            rows[record.scene].append(_cell(form, record.figures[key]))
+        print_table([title, *methods], ([scene, *cells] for scene, cells in rows.items()))
+
+
+def _head_cells(figures: Mapping[str, float]) -> list[str]:
+    return [_cell(form, figures[key]) for key, (_, form) in _HEAD_FIGURES.items()]
 
 
 @app.command()
 def distances(speech: Path, noise: Path, trials: int = 20) -> None:
-    methods = "landmarks", "gcc-phat", "pairnet-label-free"
+    methods = "landmarks", "gcc-phat", "pairnet"
     records = tdenet.evaluate_distances(speech, noise, methods, trials=trials)
-    _pivot(
-        "scenario",
-        records,
-        lambda median, low, high: f"{100 * median:.1f} ({100 * low:.0f}–{100 * high:.0f})",
-    )
-
-
-def _errors(error: float, reversals: float, corrected: float) -> str:
-    return f"{error:.1f}°, {100 * reversals:.1f} %, {corrected:.1f}°"
+    _print_each_figure(records, _DISTANCE_FIGURES)
 
 
 @app.command()
-def hrtfs(sounds: Path, others: list[Path], trials: int = 16) -> None:
-    """The bundled head with each cost; then OTHERS, each by itself and by the bundled head."""
-    _pivot("matched", tdenet.evaluate_hrtfs(sounds, trials=trials), _errors)
-    for title, listener in (("matched", None), ("heard by kemar", "kemar")):
-        options = {"costs": ["normalised"], "snrs_db": [20, 10, 0], "trials": trials}
-        _pivot(title, tdenet.evaluate_hrtfs(sounds, others, listener=listener, **options), _errors)
+def hrtf_costs(sounds: Path, trials: int = 16) -> None:
+    """The bundled head renders and localizes, with each cost."""
+    records = tdenet.evaluate_hrtfs(sounds, trials=trials)
+    by_cost = [replace(record, method=record.method.split(", ")[-1]) for record in records]
+    _print_each_figure(by_cost, _HEAD_FIGURES)
+
+
+@app.command()
+def hrtf_heads(sounds: Path, heads: list[Path], trials: int = 16) -> None:
+    """Each of HEADS renders, and is localized by itself and then by the bundled head."""
+    options = {"costs": ["normalised"], "snrs_db": [20, 10, 0], "trials": trials}
+    for title, listener in (("localized by itself", None), ("localized by `kemar`", "kemar")):
+        rows = (
+            [head.stem, record.scene, *_head_cells(record.figures)]
+            for head in heads
+            for record in tdenet.evaluate_hrtfs(sounds, [head], listener=listener, **options)
+        )
+        print_table([title, "noise", *_HEAD_TITLES], rows)
 
 
 @app.command()
 def hrtf_rooms(rooms: Path, speech: Path) -> None:
     """A second of speech at 20 dB through responses named as Surrey's are, heard by KEMAR."""
     corpus, rng, rows = Corpus.for_testing(speech), np.random.default_rng(0), []
-    localizers = [
-        HrtfLocalizer(HrtfSet(), RATE, cost=cost, elevation_deg=0)
+    localizers = {
+        cost: HrtfLocalizer(HrtfSet(), RATE, cost=cost, elevation_deg=0)
         for cost in ("normalised", "cross-channel")
-    ]
+    }
     for room in sorted(path for path in rooms.iterdir() if path.is_dir()):
         paths = find_audio(room) * 3
         truth = torch.tensor([-float(re.findall(r"(-?\d+)deg", path.name)[0]) for path in paths])
@@ -76,30 +110,22 @@ def hrtf_rooms(rooms: Path, speech: Path) -> None:
                 for path in paths
             ]
         )
-        found = (
-            angles_deg(localizer(torch.from_numpy(clips)).vectors[:, 0])[0]
-            for localizer in localizers
-        )
-        rows.append([room.name, *(_errors(*azimuth_errors(f, truth).values()) for f in found)])
-    print_table(["room", "normalised", "cross-channel"], rows)
+        for cost, localizer in localizers.items():
+            found, _ = angles_deg(localizer(torch.from_numpy(clips)).vectors[:, 0])
+            rows.append([cost, room.name, *_head_cells(azimuth_errors(found, truth))])
+    print_table(["cost", "room", *_HEAD_TITLES], sorted(rows, key=lambda row: row[0], reverse=True))
 
 
 @app.command()
 def harmonics(speech: Path, trials: int = 20) -> None:
     records = tdenet.evaluate_harmonics(tuple(METHODS), speech=speech, trials=trials)
-    _pivot(
-        "scene",
-        records,
-        lambda recall, f0, angle, false: (
-            f"{100 * recall:.1f} %, {f0:.2f} Hz, {angle:.1f}°, {false:.2f}"
-        ),
-    )
+    _print_each_figure(records, _HARMONIC_FIGURES)
 
 
 _SHARES = {
     "right_share": "right track",
-    "right_offset_share": "and offset",
-    "right_change_share": "and change",
+    "right_offset_share": "right track and offset",
+    "right_change_share": "right track and change",
     "wrong_track_share": "wrong track",
 }
 
@@ -133,7 +159,7 @@ def library(
         records = tdenet.evaluate_library(
             opened.path, rooms, speech, noises, outside=outside, queries=queries, **counts
         )
-        title = f"{len(opened.tracks())} tracks, {front_end}"
+        title = f"query, among {len(opened.tracks()):,} tracks"
     keys = [key for key in _SHARES if key in records[0].figures]
     rows = (
         [

@@ -5,11 +5,14 @@ from pathlib import Path
 
 import typer
 
-from benchmarks.common import print_table
+from benchmarks.common import print_table, with_interval
 from tdenet import evaluate_speakers, simulate_speakers, train
+from tdenet.data import RATE
+from tdenet.evaluation.metrics import TITLES
 from tdenet.io.video import sample_pictures
 
 _PICTURES, _HELD_OUT = 36, 0.2
+_FIGURES = "rmse_ms", "within_share", "both_share"
 
 
 def pair_up(voices: Path, faces: Path, out: Path) -> None:
@@ -34,13 +37,16 @@ def main(voices: Path, faces: Path, out: Path, minutes: float = 10) -> None:
     model = train("audio-visual", out / "train", out / "run", max_minutes=minutes)
     if not (out / "set").exists():
         simulate_speakers(out / "test", out / "set")
-    methods = [model, "pairnet-label-free", "gcc-phat", "paper-gcc-phat-mode"]
-    scores = evaluate_speakers(out / "set", methods, lengths=[15_360, 40_800])
-    cells = [
-        [cell.replace(str(model), "audio-visual") for cell in s.cells().values()] for s in scores
-    ]
-    rows = ([score.length / 16_000, *row] for score, row in zip(scores, cells, strict=True))
-    print_table(["seconds", *scores[0].cells()], rows)
+    methods = [model, "pairnet", "gcc-phat", "paper-gcc-phat-mode"]
+    rows = (
+        [
+            score.method.replace(str(model), "audio-visual"),
+            score.length / RATE,
+            *(with_interval(getattr(score, figure), 3) for figure in _FIGURES),
+        ]
+        for score in evaluate_speakers(out / "set", methods, lengths=[15_360, 40_800])
+    )
+    print_table(["method", "seconds", *(TITLES[figure] for figure in _FIGURES)], rows)
 
 
 if __name__ == "__main__":

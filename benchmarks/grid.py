@@ -47,7 +47,15 @@ def main(sources: list[Path], method: str = "pairnet", places: int = 45) -> None
                 cells.append((errors[0] - errors[1], source.name, rt60, snr, length, *errors))
     means = np.mean([cell[-2:] for cell in cells], axis=0)
     row = [len(cells), *(f"{mean:.3f}" for mean in means), f"{max(cells)[0]:+.3f}"]
-    print_table(["cells", f"{method}, mean MAE (ms)", "gcc-phat", "largest difference"], [row])
+    print_table(
+        [
+            "cells",
+            f"{method}, mean MAE (ms)",
+            "gcc-phat, mean MAE (ms)",
+            "worst cell: MAE less gcc-phat's (ms)",
+        ],
+        [row],
+    )
 
 
 if __name__ == "__main__":

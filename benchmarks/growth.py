@@ -76,10 +76,11 @@ def main(only: str = "") -> None:
                     run_command(*command.format(twenty=20 * scale).split())[1:]
                 )
     rows = (
-        [name, f"{t:.0f} → {u:.0f}", f"{m:.0f} → {n:.0f}", f"{n / m:.2f}"]
-        for name, ((t, m), (u, n)) in measured.items()
+        [name, *(f"{figure:.0f}" for figure in (seconds, more_seconds, mb, more_mb))]
+        for name, ((seconds, mb), (more_seconds, more_mb)) in measured.items()
     )
-    print_table(["command, and its usual size", "seconds", "peak MB", "memory ratio"], rows)
+    header = ["seconds", "seconds at ten times", "peak MB", "peak MB at ten times"]
+    print_table(["command, and its usual size", *header], rows)
 
 
 if __name__ == "__main__":

@@ -1,9 +1,7 @@
 """`track_harmonics` with the tracker and without: its tracks, on simulated and real sound."""
 
-import re
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from itertools import groupby
 from pathlib import Path
 
 import numpy as np
@@ -13,14 +11,13 @@ from scipy.signal import fftconvolve
 
 import tdenet
 from benchmarks.common import print_table
+from benchmarks.real_talkers import read_aira, read_multi_ssl
 from tdenet.data import RATE
 from tdenet.data.corpus import Corpus
 from tdenet.evaluation.experiments import harmonic_scenes
 from tdenet.evaluation.experiments.acoustics import add_noise, room_responses
 from tdenet.evaluation.experiments.harmonic_scenes import MICS, Truth, voices_in_a_room
 from tdenet.evaluation.experiments.harmonics import score_tracks, tracks_of_stretches
-from tdenet.io.geometry import read_positions
-from tdenet.io.tables import read_table
 from tdenet.ops.angles import wrap_deg
 
 app = typer.Typer(add_completion=False)
@@ -55,19 +52,10 @@ def voices(speech: Path, trials: int = 20) -> None:
 @app.command()
 def real(triangle: Path, array: Path) -> None:
     """A track is a talker's if its median azimuth is within 10° of that talker."""
-    labels = list(read_table(triangle / "labels.csv", [("file",), ("mics",), ("azimuth_deg",)]))
-    aira = [
-        (triangle / file, triangle / mics, [row.number("azimuth_deg") for row in rows])
-        for (file, mics), rows in groupby(labels, lambda row: (row["file"], row["mics"]))
-    ]
-    respeaker = read_positions("respeaker-usb")
-    multi_ssl = [
-        (path, respeaker, list(map(float, re.findall(r"a(\d+)", path.parts[-3]))))
-        for path in sorted(array.rglob("*.wav"))
-    ]
+    sets = {"AIRA": read_aira(triangle), "Multi_SSL": read_multi_ssl(array)}
 
     def rows() -> Iterator[list[object]]:
-        for name, recordings in (("AIRA", aira), ("Multi_SSL", multi_ssl)):
+        for name, recordings in sets.items():
             for method in _METHODS:
                 tallies = [
                     _tally(tdenet.track_harmonics(path, mics=mics, method=method), azimuths)
@@ -108,10 +96,8 @@ def notes(trials: int = 10) -> None:
                     audio, RATE, mics=MICS, method=method, elevation_deg=0
                 )
                 figures[name, method].append(score_tracks(result, [truth]))
-    print_table(
-        ["sound", *_METHODS],
-        ([name, *(_cell(figures[name, method]) for method in _METHODS)] for name in _NOTE_SECONDS),
-    )
+    rows = ([*sound_and_method, *_cells(trials)] for sound_and_method, trials in figures.items())
+    print_table(["sound", "method", "joint recall", "false sources in a frame"], rows)
 
 
 def _played(
@@ -130,12 +116,12 @@ def _played(
     return add_noise(heard, _SNR_DB, rng), truth
 
 
-def _cell(trials: Sequence[dict[str, float]]) -> str:
+def _cells(trials: Sequence[dict[str, float]]) -> list[str]:
     recall, false = (
         np.mean([trial[key] for trial in trials])
         for key in ("joint_recall", "false_sources_a_frame")
     )
-    return f"{100 * recall:.0f} %, {false:.2f}"
+    return [f"{100 * recall:.0f} %", f"{false:.2f}"]
 
 
 if __name__ == "__main__":

@@ -44,14 +44,17 @@ def tuning(speech: Path, noise: Path, scenes: int = 8) -> None:
         return f"{1000 * np.mean(figures):.2f}"
 
     rows = ([decay, *(mean(decay, spread) for spread in _SPREADS_HZ)] for decay in _DECAYS)
-    print_table(["decay (nepers a second)", *(f"{spread} Hz" for spread in _SPREADS_HZ)], rows)
+    print_table(
+        ["decay (nepers a second)", *(f"spread {spread} Hz" for spread in _SPREADS_HZ)], rows
+    )
 
 
 @app.command()
 @torch.no_grad()
 def baseline(speech: Path, noise: Path, trials: int = 40) -> None:
     """The median error in percent, and how many trials are close, among interferers."""
-    corpora, rows = [Corpus.for_testing(folder) for folder in (speech, noise)], []
+    corpora = [Corpus.for_testing(folder) for folder in (speech, noise)]
+    medians, counts = [], []
     for count in (2, 6, 8, 10):
         scene, found = Scene(interferers=count), []
         for trial in range(trials):
@@ -60,13 +63,17 @@ def baseline(speech: Path, noise: Path, trials: int = 40) -> None:
             gated = (gated_gcc_distance(pair, MAX_DELAY, *frames) for frames in _BASELINE_FRAMES)
             found.append([extremes_distance(pair, Landmarks()), *gated])
         errors = np.nan_to_num(np.abs(np.divide(found, scene.distance) - 1), nan=1).clip(max=1)
-        cells = (f"{100 * np.median(e):.1f} ({np.sum(e < _CLOSE)})" for e in errors.T)
-        rows.append([count, *cells])
-    header = (
-        f"GCC, {1000 * size // RATE} ms every {1000 * hop // RATE}"
+        scene_name = f"{count} interferers"
+        medians.append([scene_name, *(f"{100 * m:.1f} %" for m in np.median(errors, axis=0))])
+        counts.append([scene_name, *np.sum(errors < _CLOSE, axis=0)])
+    baselines = [
+        f"GCC, {1000 * size // RATE} ms every {1000 * hop // RATE} ms"
         for size, hop in _BASELINE_FRAMES
+    ]
+    print_table(
+        [f"trials of {trials} within {100 * _CLOSE:.0f} %", "landmarks", *baselines], counts
     )
-    print_table(["interferers", "landmarks", *header], rows)
+    print_table(["median error", "landmarks", *baselines], medians)
 
 
 if __name__ == "__main__":

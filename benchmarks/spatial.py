@@ -99,7 +99,7 @@ def _print_speed(folder: Path, rounds: int) -> None:
 
 def main(trials: int = 24, seed: int = 0, rounds: int = 5) -> None:
     """A second of noise at random azimuths, dry and with the default reverberation; then clicks."""
-    rng, rows = np.random.default_rng(seed), []
+    rng, direction_rows, decay_rows = np.random.default_rng(seed), [], []
     with tempfile.TemporaryDirectory() as folder:
         for layout, (_, span) in _LAYOUTS.items():
             takes = [
@@ -109,15 +109,23 @@ def main(trials: int = 24, seed: int = 0, rounds: int = 5) -> None:
                 [_error(Path(folder), sound, layout, azimuth, diffuse) for sound, azimuth in takes]
                 for diffuse in (0, 0.1)
             )
-            cells = [f"{np.mean(some):.1f}, {max(some):.1f}" for some in errors]
+            cells = [f"{figure:.1f}" for some in errors for figure in (np.mean(some), max(some))]
+            direction_rows.append([layout, *cells])
             misses = []
             for rt60 in (0.2, 0.5, 1.0, 2.0, 5.0):
                 feeds = _render(
                     Path(folder), np.array([0.9]), layout, {"diffuse": 1}, {"rt60_s": rt60}
                 )
                 misses.append(100 * abs(measure_rt60(feeds[0], _RATE, decay_db=30) / rt60 - 1))
-            rows.append([layout, *cells, f"{max(misses):.1f}"])
-        print_table(["layout", "dry (°)", "with reverberation (°)", "worst RT60 error (%)"], rows)
+            decay_rows.append([layout, f"{max(misses):.1f} %"])
+        header = [
+            "dry, mean",
+            "dry, worst",
+            "with reverberation, mean",
+            "with reverberation, worst",
+        ]
+        print_table(["error of the azimuth (°)", *header], direction_rows)
+        print_table(["layout", "worst error of the RT60"], decay_rows)
         _print_speed(Path(folder), rounds)
 
 

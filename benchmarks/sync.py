@@ -89,7 +89,7 @@ def _duration(file: Path) -> float:
 
 
 def _percent(flags: np.ndarray) -> str:
-    return f"{100 * np.mean(flags):.1f}"
+    return f"{100 * np.mean(flags):.1f} %"
 
 
 @app.command()
@@ -197,11 +197,17 @@ def clocks(speech: Path, music: Path, rooms: Path, cases: int = 10) -> None:
                 f"{np.sum(size_errors < 1e-3)} of {len(misses)}",
                 extra,
                 f"{1000 * np.nanmax(size_errors):.2f}",
-                f"{np.nanmedian(times):.3f}, {np.nanmax(times):.2f}",
+                f"{np.nanmedian(times):.3f}",
+                f"{np.nanmax(times):.2f}",
             ]
         )
-    header = ["jumps within 1 ms", "false jumps", "worst size (ms)", "time (s): median, worst"]
-    print_table(["sound", "worst drift (ppm)", *header], rows)
+    header = ["worst error of the drift (ppm)", "jumps sized within 1 ms", "false jumps"]
+    header += [
+        "worst error of a size (ms)",
+        "median error of a time (s)",
+        "worst error of a time (s)",
+    ]
+    print_table(["sound", *header], rows)
 
 
 def _with_clock(sound: np.ndarray, drift: float, jumps: np.ndarray) -> np.ndarray:

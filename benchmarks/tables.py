@@ -4,6 +4,7 @@ import re
 import shlex
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import typer
@@ -30,6 +31,7 @@ def main(inputs: list[str], only: str = "", page: Path = PAGE) -> None:
         raise typer.BadParameter(f"give a path for {', '.join(sorted(missing))}")
     for command in commands:
         print(command, file=sys.stderr)
+        start = time.monotonic()
         words = [_NAME.sub(lambda name: paths[name[0]], word) for word in shlex.split(command)]
         printed = subprocess.run(
             [sys.executable, *words], stdout=subprocess.PIPE, text=True, check=True
@@ -38,6 +40,7 @@ def main(inputs: list[str], only: str = "", page: Path = PAGE) -> None:
         text = page.read_text()
         [block] = (match for match in BLOCK.finditer(text) if match[1] == command)
         write_text(page, f"{text[: block.start(2)]}\n{tables}{text[block.end(2) :]}")
+        print(f"took {(time.monotonic() - start) / 60:.1f} min", file=sys.stderr)
 
 
 if __name__ == "__main__":

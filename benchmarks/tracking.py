@@ -11,13 +11,12 @@ import typer
 
 import tdenet
 from benchmarks.common import print_table
+from benchmarks.real_talkers import Talkers, read_aira, read_multi_ssl
 from tdenet.evaluation.metrics import Figures
 from tdenet.evaluation.tracks.compare import score_frames
 from tdenet.evaluation.tracks.matching import TrackCounts
 from tdenet.evaluation.tracks.simulated import read_meetings
 from tdenet.heads.activity_map import ActivityMap
-from tdenet.io.geometry import read_positions
-from tdenet.io.tables import read_table
 from tdenet.ops.angles import wrap_deg
 from tdenet.tasks.tracks.results import TrackedSource, TrackFrame, TracksResult
 
@@ -34,8 +33,6 @@ _METHODS = ["tracknet", "gcc-phat"]
 _THRESHOLDS = (0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.7)
 # A track lasts if it sounds for this share of a recording.
 _LASTING_SHARE = 0.1
-# Multi_SSL's channels are the four microphones alone.
-_MULTI_SSL = read_positions("respeaker-usb")
 
 
 def _meetings(speech: Path, folder: Path, count: int, mics: str = "respeaker-usb") -> Path:
@@ -60,10 +57,12 @@ def meetings(speech: Path, folder: Path, count: int = 40) -> None:
     scores = tdenet.evaluate_tracks(_meetings(speech, folder, count), _METHODS)
     ours, classic = (_by_kind(scores, method) for method in _METHODS)
     print_table(
-        ["", *_KINDS],
+        ["F1", *_KINDS],
+        ([method, *_cells(_by_kind(scores, method), "f1", 3)] for method in _METHODS),
+    )
+    print_table(
+        ["tracknet's errors", *_KINDS],
         [
-            ["F1", *_cells(ours, "f1", 3)],
-            ["F1 with `--method gcc-phat`", *_cells(classic, "f1", 3)],
             ["error of the hits (°)", *_cells(ours, "error_deg", 1)],
             ["share of the active frames missed", *_cells(ours, "missed_share", 3)],
             ["share of frames with a false source", *_cells(ours, "false_alarm_share", 3)],
@@ -96,7 +95,7 @@ def direction(speech: Path, folder: Path, count: int = 40, first: int = 8) -> No
             counts[threshold][kind] += score_frames(frames, truth, head)
     figures = [{kind: c.figures() for kind, c in kinds.items()} for kinds in counts.values()]
     best = max(figures, key=lambda kinds: sum(kinds[kind]["f1"] for kind in _KINDS))
-    print_table(["", *_KINDS], [["F1 of `direction`", *_cells(best, "f1", 2)]])
+    print_table(["F1", *_KINDS], [["`direction`", *_cells(best, "f1", 2)]])
 
 
 @app.command()
@@ -109,7 +108,7 @@ def arrays(speech: Path, folder: Path, count: int = 8) -> None:
             for method in _METHODS:
                 yield [name, method, *_cells(_by_kind(scores, method), "f1", 2)]
 
-    print_table(["array", "method", *_KINDS], rows())
+    print_table(["F1", "method", *_KINDS], rows())
 
 
 @app.command()
@@ -135,25 +134,18 @@ def labels(
             scores = tdenet.evaluate_tracks(_meetings(speech, folder, count), [model])
             yield [f"`{recipe}`", *_cells(_by_kind(scores, str(model)), "f1", 2)]
 
-    print_table([f"recipe, {steps:,} steps", *_KINDS], rows())
+    print_table([f"F1 after {steps:,} steps", *_KINDS], rows())
 
 
 @app.command()
 def real(triangle: Path, hall: Path, array: Path) -> None:
     """The tracks that last, against the talkers."""
-    talkers = defaultdict(list)
-    for row in read_table(triangle / "labels.csv", [("file",), ("mics",), ("azimuth_deg",)]):
-        talkers[row["file"], row["mics"]].append(row.number("azimuth_deg"))
     sets = {
-        "AIRA, three microphones": [
-            (triangle / file, triangle / mics, azimuths)
-            for (file, mics), azimuths in talkers.items()
+        "AIRA, three microphones": read_aira(triangle),
+        "Multi_SSL, a ReSpeaker": read_multi_ssl(array),
+        "an empty hall": [
+            Talkers(path, hall / "mics.csv", []) for path in sorted(hall.glob("*.flac"))
         ],
-        "Multi_SSL, a ReSpeaker": [
-            (path, _MULTI_SSL, [float(p[1:].split("e")[0]) for p in path.parts[-3].split("_")])
-            for path in sorted(array.rglob("*.wav"))
-        ],
-        "an empty hall": [(path, hall / "mics.csv", []) for path in sorted(hall.glob("*.flac"))],
     }
 
     def rows() -> Iterator[list[object]]:

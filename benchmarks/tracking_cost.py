@@ -32,23 +32,19 @@ def main(speech: Path, rounds: int = 5, minutes: int = 30) -> None:
     _print_costs(audio, rounds)
 
     late = _lateness(audio)
-    megabytes = []
+    print_table(
+        ["live from a pipe", "median (s)", "99th percentile (s)"],
+        [["a frame's moment to its line", *(f"{s:.3f}" for s in np.percentile(late, [50, 99]))]],
+    )
+
+    rows = []
     with tempfile.TemporaryDirectory() as folder:
         for length in (minutes // 10, minutes):
             path = Path(folder) / f"{length}.wav"
             write_blocks(path, [audio] * (60 * length // SECONDS), RATE, len(audio))
-            megabytes.append(run_command("track", path, "--mics", _MICS, "--csv")[2])
-    print_table(
-        ["live from a pipe, and long recordings", ""],
-        [
-            ["seconds from a frame's moment to its line, median", f"{np.median(late):.3f}"],
-            ["the same, 99th percentile", f"{np.percentile(late, 99):.3f}"],
-            [
-                f"peak MB for {minutes // 10} and {minutes} minutes",
-                "{:.0f}, {:.0f}".format(*megabytes),
-            ],
-        ],
-    )
+            _, _, megabytes = run_command("track", path, "--mics", _MICS, "--csv")
+            rows.append([length, f"{megabytes:.0f}"])
+    print_table(["recording (minutes)", "peak MB"], rows)
 
 
 def _print_costs(audio: np.ndarray, rounds: int) -> None:
