@@ -60,7 +60,7 @@ class OnnxGraph(Estimator):
         self.calibration, self.provenance = source.calibration, source.provenance
         self.decode = metadata.get("decode", source.decode)
         self.hears_level, self.polish = source.hears_level, source.polish
-        self.needs_face = source.needs_face
+        self.shrinkage, self.needs_face = source.shrinkage, source.needs_face
         self._face: Tensor | None = None
         self._highest_frequency = min(source.highest_frequency(), self._rate / 2)
 

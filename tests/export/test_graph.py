@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 import torch
 
-from tdenet import ModelError, TdenetError, estimate_delay, export_model
+from tdenet import ModelError, TdenetError, estimate_delay, export_model, load_estimator
+from tdenet.estimators import Estimator
 from tests.signals import delayed_pair
 
 WITHOUT_TORCH = """
@@ -18,6 +19,15 @@ answers = [session.run(["delay_ms", "confidence"], {"audio": audio}) for audio i
 assert "torch" not in sys.modules
 print(json.dumps(numpy.concatenate(answers, axis=1).T.tolist()))
 """
+
+
+def traits(estimator):
+    """What an estimator tells the heads about itself."""
+    plain = (
+        name for name, value in vars(Estimator).items() if isinstance(value, str | float | bool)
+    )
+    names = {name for name in plain if not name.startswith("_")} - {"exportable"}
+    return {name: getattr(estimator, name) for name in names}
 
 
 def batches(rate, reach):
@@ -52,6 +62,7 @@ def test_onnx_runtime_alone_gives_the_same_delay(tmp_path, method, rate, max_del
     np.testing.assert_allclose(
         expected(graph, audio, rate, max_delay=max_delay), reference, atol=0.002
     )
+    assert traits(load_estimator(graph)) == traits(load_estimator(method))
     assert b"site-packages" not in graph.read_bytes()
     with pytest.raises(ModelError, match="this graph searches"):
         estimate_delay(audio[1][0], rate, method=graph, max_delay=2 * max_delay)
