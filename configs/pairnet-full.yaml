@@ -1,5 +1,4 @@
 # The shipped default model, trained on the simulator's true delays. Stereo is mixed down.
-# A teacher without labels pulls a small pair's delays towards zero, and its pupil learns that.
 model:
   kind: pairnet
   channels: 32

@@ -1,4 +1,4 @@
-# The same network and scenes as pairnet, trained on the simulator's true delays: the upper bound.
+# The same network and scenes as pairnet, trained on the simulator's true delays.
 extends: pairnet
 loss:
   kind: supervised

@@ -1,4 +1,4 @@
-# The default model, trained without labels by a walk through six moments of each scene.
+# The shipped pairnet-label-free: a walk through six moments, with GCC-PHAT as its teacher.
 model: {kind: pairnet, channels: 32, layers: 2, maps: 4}
 loss:
   kind: moment-walk

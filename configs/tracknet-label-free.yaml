@@ -1,5 +1,5 @@
 # The tracker's network with no labels. A meeting is a mixture of scenes with one source each, in
-# which pairnet, itself trained without labels, finds the delays.
+# which pairnet-label-free finds the delays.
 extends: tracknet
 loss: {teacher: pairnet-label-free}
 data:

@@ -30,9 +30,11 @@ def evaluate(
         Path | None, typer.Option(metavar="DIR", help="Play this through the responses.")
     ] = None,
     rt60: Annotated[list[float] | None, typer.Option(help="[default: all in the set]")] = None,
-    snr_db: Annotated[list[float] | None, typer.Option(help="White noise.  [default: 10]")] = None,
+    snr_db: Annotated[
+        list[float] | None, typer.Option(help="White noise.  [default: 10; 30 with faces]")
+    ] = None,
     length: Annotated[
-        list[int] | None, typer.Option(help="Samples at 16 kHz.  [default: 1152]")
+        list[int] | None, typer.Option(help="Samples at 16 kHz.  [default: 1152; 15360 with faces]")
     ] = None,
     distractor: Annotated[
         list[float] | None, typer.Option(help="A second source's relative RMS.  [default: 0]")

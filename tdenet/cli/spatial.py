@@ -16,7 +16,7 @@ def encode(
     scene: Annotated[Path, typer.Argument(help="A YAML file of sources and where they are.")],
     out: Annotated[Path, typer.Argument(help="The .mka file to write.")],
 ) -> None:
-    """Write a scene and its sounds as one file, which any player plays in stereo."""
+    """Write a scene and its sounds as one file, which a player of Matroska plays in stereo."""
     print_text(tdenet.encode_spatial(scene, out))
 
 

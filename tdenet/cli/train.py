@@ -11,7 +11,9 @@ from tdenet.cli.printer import print_text
 
 
 def train(
-    recipe: Annotated[str, typer.Argument(help="pairnet, stereocrw, adapt, … or a YAML file.")],
+    recipe: Annotated[
+        str, typer.Argument(help="pairnet-full, stereocrw, adapt, … or a YAML file.")
+    ],
     data: options.Data,
     out: Annotated[
         Path, typer.Option(metavar="DIR", help="The run's folder. A run in it resumes.")
@@ -28,7 +30,7 @@ def train(
 ) -> None:
     """Train or fine-tune a model. Your audio needs no labels.
 
-    Stereo is used as it is, and mono is placed in simulated rooms.
+    Unless the recipe says otherwise, stereo is used as it is, and mono is put in simulated rooms.
     """
     from tdenet.training.signals import hold_signals, stop_signals
 

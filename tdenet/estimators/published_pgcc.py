@@ -23,7 +23,7 @@ class PublishedPgcc(Pgcc, kind="published-pgcc"):
         window: int = Field(default=1024, ge=64, le=1 << 20)
         """In samples at 16 kHz."""
         votes: int = Field(default=128, ge=1, le=4096)
-        """Windows, one sample apart, that each give a delay."""
+        """Windows, spread evenly over the clip, that each give a delay."""
         decode: Literal["mean", "mode"] = "mean"
         """Whether their `mean` or their `mode` is the answer."""
 

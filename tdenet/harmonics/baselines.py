@@ -1,4 +1,4 @@
-"""The paper's baselines. Each gives as many sources as it is asked for, whatever sounds."""
+"""The paper's baselines. None has a threshold on a source's strength."""
 
 import functools
 import math

@@ -1,6 +1,6 @@
 """The spatial file: Matroska with a stereo mix, a FLAC track for each source, and the scene.
 
-The mix is the first and default track, so any player plays it. The scene is JSON in a tag.
+The mix is the first and default track, which is what a player plays. The scene is JSON in a tag.
 """
 
 import json

@@ -66,7 +66,8 @@ def train(
 
     Args:
         recipe: A shipped name or a YAML file.
-        data: Folders of audio. Stereo is used as it is, and mono is placed in simulated rooms.
+        data: Folders of audio. Unless the recipe says otherwise, stereo is used as it is, and mono
+            is placed in simulated rooms.
         out: The folder for the model, the checkpoint, the full recipe and the metrics.
         sounds: Folders of music or everyday sounds, placed in rooms even when they are stereo.
         noise: Folders of background noise.

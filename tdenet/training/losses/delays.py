@@ -112,7 +112,7 @@ class MomentWalk(_DelayLoss, kind="moment-walk"):
 
 
 class Supervised(_DelayLoss, kind="supervised"):
-    """Cross-entropy on the simulator's true delay: the upper bound for the walks."""
+    """Cross-entropy on the simulator's true delay."""
 
     def forward(self, estimator: LearnedEstimator, batch: Batch) -> Tensor:
         scores = self._scores(estimator, batch)
