@@ -65,7 +65,8 @@ class Position(NamedTuple):
 
     point: Tensor
     covariance: Tensor
-    """`(3, 3)`, from the residuals of the pairs. It is zero along axes that were not searched."""
+    """`(3, 3)`, from the residuals of the pairs, and wide enough for other heights that fit. It is
+    zero along axes that were not searched."""
     agreeing: Tensor
     """`(pairs,)`: whether a pair's own best delay fits the point."""
     dims: int
@@ -247,10 +248,11 @@ class PositionHead(ArrayHead):
         information = fit.jac.T @ fit.jac / variance + np.eye(dims) / self.reach**2
         covariance = axes.T @ torch.from_numpy(np.linalg.inv(information)) @ axes
         point = torch.from_numpy(coordinates) @ axes
-        if self.rank == dims == 3:
+        is_height_assumed = dims < max(self._dims_tried)
+        if self.rank == dims == 3 or is_height_assumed:
             path_variance = max(unbiased, self._survey_error**2)
             places, log_likelihoods = self._other_heights(point, measured, tolerance, path_variance)
-            if self.is_nearly_flat and (axes[:2] @ point).norm() < self.aperture:
+            if dims == 3 and self.is_nearly_flat and (axes[:2] @ point).norm() < self.aperture:
                 point = self._likeliest_height(point, places, log_likelihoods)
             rivals = (places - point).T * log_likelihoods.softmax(0) @ (places - point)
             covariance = max(covariance, rivals, key=lambda matrix: float(matrix.trace()))

@@ -36,6 +36,11 @@ _MAX_RELATIVE_ERROR = 0.25
 _MAX_HEIGHT_ERROR = 0.05
 # Paths that differ by less give delays that cannot be told from none.
 _EQUIDISTANT_M = 0.01
+_UNSURE_HEIGHT = "the microphones are nearly in a plane, so the source's height over it is unsure"
+_UNSURE_HEIGHT_IF_FLAT = (
+    "the microphones are in a plane, so the source's height over it is unsure; if it lies in that "
+    "plane, give --dims 2"
+)
 _SHARED_OR_CENTRAL = (
     "the only sound is steady and has no delay: a source equally far from all microphones, or "
     "noise that the channels share"
@@ -217,7 +222,7 @@ def _warnings(head: PositionHead, found: Position) -> Iterator[str]:
     height_error = math.sqrt(max(float(normal @ found.covariance @ normal), 0))
     error = float(found.covariance.trace().sqrt())
     if head.is_nearly_flat and height_error > _MAX_HEIGHT_ERROR * head.aperture:
-        yield "the microphones are nearly in a plane, so the source's height over it is unsure"
+        yield _UNSURE_HEIGHT if head.rank == 3 else _UNSURE_HEIGHT_IF_FLAT
         error = math.sqrt(max(error**2 - height_error**2, 0))
     if error > _MAX_RELATIVE_ERROR * max(distance, head.aperture) or distance > head.reach:
         yield "the source is too far from the microphones for its distance to be told"

@@ -8,6 +8,7 @@ from scipy.signal import resample_poly
 
 from tdenet import locate_source
 from tdenet.air import speed_of_sound
+from tdenet.io.geometry.presets import preset
 from tests.signals import heard_at, write
 
 ROOM = np.array([[0, 0, 0.5], [5, 0, 2.5], [5, 4, 0.4], [0, 4, 2.2], [2.5, 0, 1], [2, 4, 1.5]])
@@ -25,6 +26,16 @@ def test_a_flat_array_lifts_the_source_only_when_the_delays_call_for_it(height):
     result = locate_source(heard_at(FIELD, [9, 17, height], seconds=1), 16_000, mics=FIELD)
     assert result.position == pytest.approx([9, 17, height], abs=0.02)
     assert any("other side" in warning for warning in result.warnings) == bool(height)
+
+
+@pytest.mark.parametrize(("count", "source"), [(4, [0.3, 0.2, 1]), (6, [0.1, 0.2, 0.5])])
+def test_a_height_that_a_flat_array_cannot_tell_is_within_the_uncertainty(count, source):
+    mics = preset(f"circle:{count}:1")
+    result = locate_source(heard_at(mics, source), 16_000, mics=mics)
+    assert (np.abs(result.position - source) < 2 * result.uncertainty).all()
+    assert "--dims 2" in result.warnings[0]
+    known = locate_source(heard_at(mics, [0.3, 0.2, 0]), 16_000, mics=mics, dims=2)
+    assert (known.uncertainty.max() < 0.01, known.warnings) == (True, ())
 
 
 def test_the_uncertainty_covers_the_error_that_a_rough_survey_causes():
