@@ -125,6 +125,14 @@ class ActivityMap(DirectionSearch):
         cosine = float(np.clip(direction @ self._pair_axis, -1, 1))
         return math.degrees(math.asin(cosine)), float(np.interp(cosine, *self._pair_delays))
 
+    def is_mirrored(self, heard: Tensor) -> list[bool]:
+        """For each frame of `heard` `(frames, pairs)`: do its pairs lack an axis of the array?"""
+        if heard.all():
+            return [False] * len(heard)
+        ranks = torch.linalg.matrix_rank(self.baselines * heard[..., None], rtol=1e-3)
+        is_mirrored: list[bool] = ((ranks > 0) & (ranks < self.rank)).tolist()
+        return is_mirrored
+
     def forward(self, activity: Tensor, heard: Tensor) -> Detections:
         """`activity` is `(frames, pairs, LAGS)`, and `heard` `(frames, pairs)` says which count."""
         weights = heard / heard.sum(-1, keepdim=True).clamp(min=1)

@@ -15,6 +15,7 @@ from tdenet.heads.activity_map import ActivityMap
 from tdenet.ops.correlation import Band
 from tdenet.ops.filters import rate_ratio
 from tdenet.pipeline.checks import ChannelChecker, correct_polarity
+from tdenet.pipeline.deaf_channels import DeafChannelFinder
 from tdenet.pipeline.frames import Framer, Resampler
 from tdenet.pipeline.pairs import PairScorer
 from tdenet.pipeline.run import MIN_DURATION
@@ -48,7 +49,7 @@ class Activities(NamedTuple):
     activity: Tensor
     """`(frames, pairs, 2, LAGS)`"""
     heard: Tensor
-    """`(frames, pairs)`: whether both channels hold sound."""
+    """`(frames, pairs)`: whether both channels hold sound, and neither is deaf."""
 
 
 class ActivityPipeline:
@@ -86,6 +87,7 @@ class ActivityPipeline:
         piece_length = max(round(_CHECKED_S * rate), search.min_frame_length)
         self._pieces, self._checker = Framer(piece_length, piece_length), ChannelChecker(search)
         self._inverted, self._checks_with_sound = self._silence.T.bool(), 0
+        self._deaf = DeafChannelFinder(head.pairs, channels)
 
     @property
     def seconds(self) -> float:
@@ -105,7 +107,12 @@ class ActivityPipeline:
 
     def warnings(self, channel_numbers: tuple[int, ...]) -> list[str]:
         """About the channels, after `finish`."""
-        return self._checker.status.warnings(channel_numbers, self._score.highest_frequency)
+        warnings = self._checker.status.warnings(channel_numbers, self._score.highest_frequency)
+        return warnings + [
+            f"channel {channel_numbers[channel]} misses sound that the others share, as a broken "
+            "microphone would, and is left out while it does"
+            for channel in sorted(self._deaf.ever_deaf)
+        ]
 
     def _corrected(self, block: Tensor) -> Tensor:
         """`block` with the polarity that the pieces before each of its samples call for."""
@@ -130,6 +137,7 @@ class ActivityPipeline:
         for first in range(0, len(windows), size):
             batch = windows[first : first + size]
             activity, heard = self._score(batch), is_heard(batch)[:, self._head.pairs].all(-1)
+            heard = self._deaf.working_pairs(activity, heard)
             times = [(number + first + row + 0.5) * self.step for row in range(len(batch))]
             if kept := [row for row, time in enumerate(times) if 0 < time < self.seconds]:
                 rows = slice(kept[0], kept[-1] + 1)

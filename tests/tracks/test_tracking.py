@@ -161,6 +161,29 @@ def test_a_faulty_channel_is_named_and_allowed_for(gain, warning):
     )
 
 
+@pytest.mark.parametrize("scene", [in_the_open, in_a_room])
+def test_a_microphone_that_gives_only_noise_is_named_and_left_out(scene):
+    audio = scene(RING, (speech(4), 40))
+    assert not any("misses" in w for w in track_sources(audio, RATE, mics=RING).warnings)
+    audio[2, : 2 * RATE] = np.random.default_rng(0).normal(0, 0.01, 2 * RATE)
+    result = track_sources(audio, RATE, mics=RING)
+    assert share_found(near(result.frames, 40, 0.6)) > 0.9
+    assert [w[:16] for w in result.warnings if "misses" in w] == ["channel 2 misses"]
+
+
+@pytest.mark.parametrize("noise", [0, 0.01])
+def test_two_working_microphones_of_three_are_unsure_of_the_side_until_the_third_is_back(noise):
+    audio = in_the_open(triangle := "circle:3:0.05", (speech(5), 40))
+    audio[1, : 2 * RATE] = np.random.default_rng(0).normal(0, noise, 2 * RATE)
+    result = track_sources(audio, RATE, mics=triangle)
+    early, late = (
+        max(s.confidence for f in result.frames if start < f.time < end for s in f.sources)
+        for start, end in ((0, 1.8), (3, 5))
+    )
+    assert (early <= 0.5, late > 0.9) == (True, True)
+    assert "mirror image" in result.warnings[-1]
+
+
 def test_an_array_too_wide_for_the_network_is_refused_and_another_method_takes_it():
     audio = in_the_open("circle:3:2", (speech(1.2), 10))
     with pytest.raises(TdenetError, match=r"pairs of up to 1\.1 m.*gcc-phat"):

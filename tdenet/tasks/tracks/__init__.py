@@ -1,1 +1,1 @@
-"""Everyone who sounds around an array, frame by frame, as they move."""
+"""The sources around an array, followed over time."""

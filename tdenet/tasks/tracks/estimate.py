@@ -33,7 +33,7 @@ def track_sources(
     keep_frames: bool = True,
     **options: Any,
 ) -> TracksResult:
-    """Follow every source that sounds around an array, however many there are.
+    """Follow the sources around an array, without being told how many there are.
 
     `audio`, `rate`, `raw`, `start` and `end` are as for `estimate_delay`. `mics` and the `options`
     are those of `TrackStream`. Ctrl-C ends a live stream, and the result is that of what was heard.

@@ -80,7 +80,7 @@ class TrackStream:
         self._summary = TurnSummary(self._describe)
         self._recording: Recording | None = None
         self._input_channels: int | None = None
-        self._has_ended = False
+        self._has_ended = self._was_mirrored = False
 
     def push(self, block: Tensor | np.ndarray) -> list[TrackFrame]:
         """Take the next `(channels, time)` samples, and return the frames that they complete."""
@@ -108,6 +108,11 @@ class TrackStream:
         frames = [] if self._has_ended else self._to_frames(self._pipeline.finish())
         self._has_ended = True
         warnings = self._head.ambiguities + self._pipeline.warnings(self._recording.channel_numbers)
+        if self._was_mirrored:
+            warnings.append(
+                "the microphones that are left cannot tell a source from its mirror image, so both "
+                "may be listed, each with half the confidence"
+            )
         return TracksResult(self._summary.turns(), tuple(frames), tuple(warnings))
 
     def _begin(self, recording: Recording) -> None:
@@ -120,11 +125,12 @@ class TrackStream:
         frames = []
         for times, activity, heard in batches:
             wanted = activity.amax(2) if self._steady else activity[:, :, FOREGROUND]
-            for time, *detections in zip(times, *self._head(wanted, heard), strict=True):
-                frames.append(self._to_frame(time, Detections(*detections)))
+            columns = times, self._head.is_mirrored(heard), *self._head(wanted, heard)
+            for time, is_mirrored, *detections in zip(*columns, strict=True):
+                frames.append(self._to_frame(time, Detections(*detections), is_mirrored))
         return frames
 
-    def _to_frame(self, seconds: float, detections: Detections) -> TrackFrame:
+    def _to_frame(self, seconds: float, detections: Detections, is_mirrored: bool) -> TrackFrame:
         assert self._recording
         time, step = self._recording.start + seconds, self._pipeline.step
         slope, offset = self._odds
@@ -132,6 +138,8 @@ class TrackStream:
         for track, position, strength in self._tracker.update(detections):
             direction = self._head.direction_at(position)
             confidence = 1 / (1 + math.exp(-offset - slope * math.log(strength)))
+            if is_mirrored:
+                confidence, self._was_mirrored = confidence / 2, True
             sources.append(self._describe(track, direction, confidence))
             self._summary.add(time - step / 2, time + step / 2, sources[-1], direction)
         return TrackFrame(time, step, tuple(sources))
