@@ -38,7 +38,9 @@ def locate(
     ] = None,
     range_m: Annotated[
         float | None,
-        typer.Option(help="Search this far from the array.  [default: 6 times its size]"),
+        typer.Option(
+            help="Search this far from the array.  [default: 6 times its width, at least 5]"
+        ),
     ] = None,
     window: options.Window = None,
     hop: options.Hop = None,

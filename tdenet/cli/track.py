@@ -55,7 +55,7 @@ def track(
     dcase: Annotated[bool, typer.Option("--dcase", help="Print DCASE's CSV.")] = False,
     plot: options.Plot = None,
 ) -> None:
-    """Follow everyone who sounds around an array, in a recording or live.
+    """Follow the sources around an array, in a recording or live.
 
     Azimuth 0 is ahead (+x), and +90 is left. Ctrl-C ends a live stream.
     """

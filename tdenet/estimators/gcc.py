@@ -1,4 +1,4 @@
-"""The best classic estimator here: GCC over the bins in which the direct sound is likely."""
+"""GCC over the bins in which the direct sound is likely."""
 
 from pydantic import Field
 from torch import Tensor

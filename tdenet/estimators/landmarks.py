@@ -47,7 +47,7 @@ class Matches(NamedTuple):
 class Landmarks(Estimator, kind="landmarks"):
     """Counts the landmarks that two channels share at each lag: equations 13 and 14.
 
-    It never looks at phase. The decay and the spread are ours, chosen by the paper's W-disjoint
+    The matching uses no phase. The decay and the spread are ours, chosen by the paper's W-disjoint
     orthogonality. Unlike the paper, each peak is timed between frames by a parabola.
     """
 

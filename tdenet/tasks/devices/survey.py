@@ -58,7 +58,7 @@ class DevicesResult:
     """How much faster each clock runs than the first: 30e-6 is 30 ppm."""
     sources: np.ndarray
     uncertainty: float
-    """The standard deviation of the least sure distance; infinite if they are lower bounds."""
+    """How far the least sure distance may be off, in metres; infinite if they are lower bounds."""
     warnings: tuple[str, ...] = ()
     raw: str | None = None
     """How the files were read, if they have no header."""

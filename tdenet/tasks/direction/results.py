@@ -20,7 +20,7 @@ class Source:
     azimuth_deg: float | None
     elevation_deg: float | None
     confidence: float
-    """The probability of being within 10° of the truth."""
+    """The probability of being within 10° of the truth. Of several sources, a margin of votes."""
 
     def to_dict(self) -> dict[str, Any]:
         angles = {"azimuth_deg": self.azimuth_deg, "elevation_deg": self.elevation_deg}
