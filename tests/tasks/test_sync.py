@@ -88,6 +88,14 @@ def test_another_talker_is_no_jump():
     assert "varies by 14 ms" in result.warnings[-1]
 
 
+@pytest.mark.parametrize("gap", [3, 6, 9])
+def test_two_talkers_side_by_side_and_then_a_third_are_no_jump(gap):
+    delays = [0, 100, 100 + gap, 200, 0]  # In samples, in open air. The first talker comes back.
+    turns = [speech(2, seed) for seed in range(len(delays))]
+    late = [np.roll(turn, delay) for turn, delay in zip(turns, delays, strict=True)]
+    assert synchronize([np.concatenate(turns), np.concatenate(late)], RATE).jumps == ((), ())
+
+
 def test_a_source_that_moves_is_neither_drift_nor_jumps():
     sound, times = speech(40), np.arange(40 * RATE) / RATE
     moving = np.interp(times + 0.008 * np.sin(times / 4), times, sound)

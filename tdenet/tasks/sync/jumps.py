@@ -22,6 +22,7 @@ _SAME_LEVEL_S = 7e-4  # Offsets this near are of one source: a head's width, or 
 _MIN_RUN_WINDOWS = 3  # Fewer at one offset are more often a reflection, or chance.
 _SIDE_S = 6.0  # Compared on each side of a step. More hears the room better, and takes longer.
 _RESPONSE_REACH = 1024  # 64 ms to each side holds the early reflections.
+_OVERSAMPLE = 8  # With it, the grid of lags takes under 1 % off a peak.
 # Two halves of one side agree by this much more than their direct sound explains, if there are
 # reflections to compare at all.
 _MIN_EXCESS = 0.08
@@ -153,11 +154,22 @@ def _agreement(first: Tensor, second: Tensor) -> float:
 
 
 def _excess_agreement(first: Tensor, second: Tensor) -> float:
-    """How much better two cross-spectra agree than their peaks at lag zero explain."""
+    """How much better two cross-spectra agree than their direct sound explains."""
     weights = first.abs() * second.abs()
     weights = weights / (weights.sum() + 1e-20)
-    first_peak, second_peak = ((weights * x.sgn()).sum().abs() for x in (first, second))
-    return _agreement(first, second) - float(first_peak * second_peak)
+    first_peak, second_peak = (_direct_peak(weights * x.sgn()) for x in (first, second))
+    return _agreement(first, second) - first_peak * second_peak
+
+
+def _direct_peak(spectrum: Tensor) -> float:
+    """The height of a cross-spectrum's envelope near lag zero.
+
+    A run may hold two sources, and its line then lies at neither. At lag zero alone, their direct
+    sound would pass for reflections.
+    """
+    envelope = torch.fft.ifft(spectrum, 2 * _OVERSAMPLE * _RESPONSE_REACH, norm="forward").abs()
+    reach = round(_SAME_LEVEL_S * RATE * _OVERSAMPLE)
+    return float(envelope.roll(reach)[: 2 * reach + 1].max())
 
 
 def _level_ratio_db(pair: Pair, run: Run) -> float:
