@@ -127,7 +127,7 @@ def test_the_experiment_compares_heads(tmp_path):
 def test_unrelated_ears_get_no_confidence_and_wiring_faults_no_say():
     for seed in range(4):
         noise = np.random.default_rng(seed).normal(size=(2, 20_000))
-        assert estimate_direction(noise, 44_100, hrtf="kemar").sources[0].confidence < 0.2
+        assert estimate_direction(noise, 44_100, hrtf="kemar").sources[0].confidence < 0.01
     [source] = estimate_direction(heard(60) * [[1], [-1]] + 0.3, 44_100, hrtf="kemar").sources
     assert (source.azimuth_deg, source.confidence) == pytest.approx((60, 1), abs=0.01)
 

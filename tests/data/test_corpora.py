@@ -12,6 +12,7 @@ import pytest
 
 from tdenet import TdenetError
 from tdenet.data import corpus, manifest
+from tdenet.data.corpora import open_corpora
 from tdenet.data.corpus import Corpus
 from tdenet.data.manifest import index
 from tdenet.io.audio import AudioReader
@@ -187,3 +188,12 @@ def test_a_large_corpus_is_read_by_seeking_and_damage_is_skipped(tmp_path, monke
         assert excerpt.shape == (2, 4000) and excerpt[:, :100].any()
     assert sum(decoded) < 20 * 6000
     assert caplog.text.count("b.mp3") == 1
+
+
+def test_no_speaker_is_in_both_training_and_validation(tmp_path):
+    plant(tmp_path, [f"speaker{speaker}/{n}.wav" for speaker in range(10) for n in range(3)])
+    training, validation = (
+        {name.split("/")[0] for name in names(part.main.manifest, tmp_path)}
+        for part in open_corpora(tmp_path, held_out=0.2)
+    )
+    assert (len(training), len(validation), training & validation) == (8, 2, set())

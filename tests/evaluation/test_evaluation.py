@@ -4,11 +4,13 @@ import shutil
 import numpy as np
 import pytest
 
-from tdenet import TdenetError, evaluate, simulate
+from tdenet import TdenetError, evaluate, load_estimator, simulate
 from tdenet.estimators import PairNet
 from tdenet.evaluation.datasets.clips import Condition, cut_clips
 from tdenet.evaluation.datasets.tde_simulation import find_splits, read_split
 from tdenet.evaluation.metrics import bootstrap_means, calibration_error, interval
+from tdenet.pipeline.delay_model import DelayModel
+from tdenet.scores import Search
 from tests.signals import write
 
 
@@ -38,6 +40,17 @@ def test_gcc_recovers_the_stated_delays_in_a_dry_room(simulated):
     assert score.mae_ratio is None
 
 
+def test_the_figures_are_those_of_each_clips_own_error(simulated):
+    [score] = evaluate(simulated, ["gcc-phat"], rt60s=[0.5])
+    model, errors_ms = DelayModel(load_estimator("gcc-phat"), Search(16_000)), []
+    for clips in cut_clips(read_split(find_splits(simulated)[0.5]), Condition()):
+        errors_ms += list(1000 * np.abs(model(clips.audio).delay.numpy() - clips.delays))
+    errors_ms = np.array(errors_ms)
+    found = score.mae_ms.value, score.rmse_ms.value, score.within_share.value
+    expected = errors_ms.mean(), np.sqrt(np.mean(errors_ms**2)), np.mean(errors_ms <= 0.1)
+    assert found == pytest.approx(expected)
+
+
 def test_the_shipped_models_beat_the_papers_gcc_in_a_reverberant_room(simulated):
     methods = ["pairnet", PairNet().eval(), "stereocrw", "untrained", "paper-gcc-phat"]
     default, new_network, crw, new_encoder, baseline = evaluate(simulated, methods, rt60s=[0.5])
@@ -46,6 +59,7 @@ def test_the_shipped_models_beat_the_papers_gcc_in_a_reverberant_room(simulated)
     assert default.mae_ratio.value < 0.7 and crw.mae_ratio.value < 0.9
     assert default.mae_ms.value < 0.7 * new_network.mae_ms.value
     assert crw.mae_ms.value < 0.9 * new_encoder.mae_ms.value
+    assert default.mean_confidence == pytest.approx(default.within_share.value, abs=0.1)
 
 
 @pytest.mark.parametrize(

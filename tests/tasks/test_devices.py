@@ -149,3 +149,11 @@ def test_the_solver_needs_no_source_in_line_and_bears_gaps_and_outliers(dims):
     assert rms(layout.positions, mics) < 0.03
     assert layout.offsets.numpy() == pytest.approx(offsets - offsets[0], abs=3e-4)
     assert layout.uncertainty < 0.1
+
+
+def test_talkers_on_one_side_alone_leave_a_doubt_that_is_warned_of():
+    places = np.random.default_rng(0).uniform([-3, -4, 0], [6, -1, 0.8], (12, 3))
+    result = locate_devices(list(in_turn(MICS, places)), 16_000)
+    assert f"only to about {result.uncertainty:.2f} m" in result.warnings[0]
+    assert rms(result.positions, MICS[:, :2]) < 3 * result.uncertainty
+    assert not any(result.jumps)

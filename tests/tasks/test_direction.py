@@ -136,3 +136,11 @@ def test_a_pure_tone_and_a_source_too_many_get_little_confidence():
     audio = heard_at(RING, far_away(10), seconds=8, sound=voice(128_000, np.random.default_rng(0)))
     first, *others = estimate_direction(audio, 16_000, mics=RING, sources=3).sources
     assert max(other.confidence for other in others) < 0.2 < 0.9 < first.confidence
+
+
+@pytest.mark.parametrize(("band", "azimuth"), [((300, 2000), 40), ((3000, 6000), -100)])
+def test_a_pass_band_picks_its_source(band, azimuth):
+    audio = heard_at(RING, far_away(40), band=(100, 2400))
+    audio += heard_at(RING, far_away(-100), band=(2600, 7000), seed=1)
+    [found] = estimate_direction(audio, 16_000, mics=RING, band=band, elevation_deg=0).sources
+    assert degrees_apart(found.azimuth_deg, azimuth) < 3

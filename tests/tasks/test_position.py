@@ -90,3 +90,8 @@ def test_unrelated_channels_have_no_position_and_a_dead_one_is_left_out():
     assert locate_source(noise, 16_000, mics=FIELD).position is None
     audio = heard_at(FIELD, [20, 4, 0], seconds=1) * np.array([[1], [1], [1], [0], [1]])
     assert locate_source(audio, 16_000, mics=FIELD).position == pytest.approx([20, 4, 0], abs=0.02)
+
+
+def test_channels_that_do_not_fit_the_geometry_get_a_warning():
+    result = locate_source(heard_at(ROOM, [1, 1, 1])[[2, 0, 1, 4, 3, 5]], 16_000, mics=ROOM)
+    assert any("pairs agree; check the geometry" in warning for warning in result.warnings)

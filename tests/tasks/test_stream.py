@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 
 from tdenet import AudioError, DelayStream, estimate_delay, load_estimator
 from tdenet.pipeline.frames import Framer
+from tests.shoebox import talk
 from tests.signals import delayed_pair
 
 
@@ -111,3 +112,22 @@ def test_a_faint_background_does_not_outvote_the_sound(method, start):
 def test_blocks_in_a_drivers_layout_are_refused():
     with pytest.raises(AudioError, match="transposed"):
         DelayStream(16_000).push(np.ones((256, 2)))
+
+
+@pytest.mark.parametrize("method", ["gcc-phat", "pairnet"])
+def test_a_faint_talker_who_goes_on_for_longer_does_not_outvote_a_loud_one(method):
+    loud = delayed_pair(3e-4, seconds=16, source=talk(17))
+    faint = 0.01 * delayed_pair(-5e-4, seconds=32, source=talk(33, seed=1))
+    result = estimate_delay(np.hstack([faint, loud]), 16_000, method=method)
+    assert result.delay == pytest.approx(3e-4, abs=1e-5)
+
+
+def test_the_confidence_is_the_calibrated_one():
+    estimator, log_odds = load_estimator("gcc-phat"), []
+    for _ in range(2):
+        result = estimate_delay(
+            delayed_pair(3e-4, seconds=0.1, snr_db=-6), 16_000, method=estimator
+        )
+        log_odds.append(np.log(result.confidence / (1 - result.confidence)))
+        estimator.calibration.correction.bias -= 2
+    assert log_odds[0] - log_odds[1] == pytest.approx(2, abs=0.01)

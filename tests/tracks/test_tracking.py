@@ -203,6 +203,36 @@ def test_a_brief_sound_needs_more_strength_at_the_very_start(first_frame, streng
     assert bool(listed) == is_listed
 
 
+@pytest.mark.parametrize(("shares_lags", "tracks"), [(True, 2), (False, 3)])
+def test_a_peak_that_two_sources_explain_between_them_gets_no_track(shares_lags, tracks):
+    overlaps = np.eye(3)[..., None] * np.ones(6)
+    if shares_lags:  # In each pair, the third peak has the lag of one of the others.
+        overlaps[0, 2, :3] = overlaps[2, 0, :3] = overlaps[1, 2, 3:] = overlaps[2, 1, 3:] = 1
+    tracker, peaks = (
+        SourceTracker(np.eye(3), 0.064),
+        Detections(np.eye(3), np.array([0.9, 0.9, 0.8]), overlaps),
+    )
+    listed = [tracker.update(peaks) for _ in range(10)]
+    assert len(listed[-1]) == tracks
+
+
+def test_two_sources_are_both_listed_while_their_peaks_are_one():
+    tracker, counts = SourceTracker(np.eye(3)[:2], 0.064), []
+    for azimuth in np.linspace(-40, 40, 50):
+        vectors = np.array([far_away(0), far_away(azimuth)]) / 1e4
+        peaks = Detections(vectors, np.array([0.9, 0.85]), np.eye(2)[..., None] * np.ones(6))
+        counts.append(len(tracker.update(peaks)))
+    assert set(counts) == {2}
+
+
+def test_the_confidence_falls_as_a_talker_sinks_into_noise():
+    confidences = []
+    for hiss in (0.003, 0.3):
+        result = track_sources(in_the_open(RING, (speech(3), 40), hiss=hiss), RATE, mics=RING)
+        confidences.append(np.mean([s.confidence for f in result.frames for s in f.sources]))
+    assert confidences[0] > 0.97 > confidences[1] > 0.5
+
+
 def test_the_network_is_causal():
     network, pairs = tdenet.load_estimator("tracknet"), torch.randn(1, 2, 8192)
     changed = torch.cat([pairs[..., :5120], torch.randn(1, 2, 3072)], dim=-1)

@@ -43,7 +43,11 @@ NODES, STRIDE = 5, 4
 @pytest.fixture
 def paper():
     """The paper's network, and equation 2 written out node by node."""
-    estimator = StereoCRW(encoder={"kind": "resnet9"}).eval().requires_grad_(False)
+    estimator = StereoCRW(encoder={"kind": "resnet9"}).requires_grad_(False)
+    # With its first statistics, every node has much the same vector, and any formula would pass.
+    for _ in range(40):
+        estimator.encoder.embed(torch.randn(8, 280))
+    estimator.eval()
 
     def embed(wave, node):
         vector = estimator.encoder.embed(normalize(wave)[None, STRIDE * node :][:, :280])[0]
@@ -70,9 +74,10 @@ def test_the_papers_walk_is_equation_3(paper):
     assert float(found) == pytest.approx(float(expected), abs=1e-4)
 
 
-def test_zeronce_is_equation_4(paper):
-    (estimator, a), data = paper, one_clip()
-    expected = -torch.log(a(*data.clips[0, 0])).trace() / NODES
+@pytest.mark.parametrize(("sign", "nodes_later"), [(1, 0), (1, 2), (-1, 1)])
+def test_zeronce_is_equation_4_with_the_shift_undone(paper, sign, nodes_later):
+    (estimator, a), data = paper, one_clip(float(sign), STRIDE * nodes_later)
+    expected = -a(*data.clips[0, 0]).diagonal(sign * nodes_later).log().mean()
     found = ZeroNCE(nodes=NODES, stride=STRIDE)(estimator, data)
     assert float(found) == pytest.approx(float(expected), abs=1e-4)
 

@@ -3,6 +3,7 @@ import signal
 from itertools import repeat
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 from pytorch_lightning.callbacks import LambdaCallback
@@ -218,3 +219,16 @@ def test_a_first_release_run_is_known_by_what_its_recipe_was_then(loss, goes_on,
     torch.save(stored, tmp_path / "last.ckpt")
     shipped = load_recipe("stereocrw-music")
     assert (EarlierRun(tmp_path).in_place_of("stereocrw-music", shipped, []) != shipped) == goes_on
+
+
+def test_the_learning_rate_warms_up_and_then_follows_a_cosine(voices, tiny, tmp_path):
+    rates = []
+    watch = LambdaCallback(
+        on_before_optimizer_step=lambda _, __, optimizer: rates.append(
+            optimizer.param_groups[0]["lr"]
+        )
+    )
+    overrides = [*tiny, "optimizer.lr=0.01", "optimizer.warmup=0.5", "trainer.max_minutes=null"]
+    train("stereocrw", voices, tmp_path, overrides=overrides, callbacks=[watch])
+    warmup = np.array([1 / 3, 2 / 3, 1, 1, 1, 1])
+    assert rates == pytest.approx(0.01 * warmup * np.cos(np.pi * np.arange(6) / 12) ** 2)
