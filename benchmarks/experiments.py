@@ -67,7 +67,7 @@ def _head_cells(figures: Mapping[str, float]) -> list[str]:
 
 @app.command()
 def distances(speech: Path, noise: Path, trials: int = 20) -> None:
-    methods = "landmarks", "gcc-phat", "pairnet"
+    methods = "landmarks", "gcc-phat", "pairnet", "pairnet-label-free"
     records = tdenet.evaluate_distances(speech, noise, methods, trials=trials)
     _print_each_figure(records, _DISTANCE_FIGURES)
 
