@@ -169,3 +169,10 @@ def test_a_loud_hum_does_not_make_a_clear_source_ambiguous():
     result = estimate_delay(0.3 * delayed_pair(4e-4) + hum, 16_000, method="gcc-phat")
     assert result.delay == pytest.approx(4e-4, abs=1e-5)
     assert result.confidence > 0.8
+
+
+def test_a_clear_peak_inside_the_search_loses_its_confidence_to_a_stronger_one_outside():
+    inside, outside = 0.6 * delayed_pair(5e-4, seconds=2), delayed_pair(4e-3, seconds=2, seed=1)
+    result = estimate_delay(inside + outside, 16_000, method="gcc-phat")
+    assert "stronger peak lies at 4.0 ms" in result.warnings[-1]
+    assert (result.delay, result.confidence < 0.1) == (pytest.approx(5e-4, abs=2e-5), True)
