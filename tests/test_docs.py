@@ -117,8 +117,8 @@ def test_the_headline_figures_are_those_of_the_results():
     ]
     sources = [
         ("direction simulated SPEECH", "error (°)", "pairnet", "NormMUSIC"),
-        ("tracking meetings SPEECH OUT", "two", "F1", "F1 with `--method gcc-phat"),
-        ("PEERS --cases 3", "within 2 ms", "tdenet sync", "audalign, correlation"),
+        ("tracking meetings SPEECH OUT", "two", "tracknet", "gcc-phat"),
+        ("PEERS --cases 15", "within 2 ms", "tdenet sync", "audalign, correlation"),
         ("devices simulated SPEECH gcc-phat", "RMS (cm)", "gcc-phat"),
         ("ARRIVALS", "RMS (cm)", "refined, offsets unknown", "extreme delays and MDS"),
         ("library OUT/large.db", "right track", "5 s, SNR 0 dB"),
