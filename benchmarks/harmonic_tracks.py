@@ -1,7 +1,7 @@
 """`track_harmonics` with the tracker and without: its tracks, on simulated and real sound."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +11,7 @@ from scipy.signal import fftconvolve
 
 import tdenet
 from benchmarks.common import print_table
-from benchmarks.real_talkers import read_aira, read_multi_ssl
+from benchmarks.real_talkers import print_tallies, read_aira, read_multi_ssl
 from tdenet.data import RATE
 from tdenet.data.corpus import Corpus
 from tdenet.evaluation.experiments import harmonic_scenes
@@ -53,18 +53,8 @@ def voices(speech: Path, trials: int = 20) -> None:
 def real(triangle: Path, array: Path) -> None:
     """A track is a talker's if its median azimuth is within 10° of that talker."""
     sets = {"AIRA": read_aira(triangle), "Multi_SSL": read_multi_ssl(array)}
-
-    def rows() -> Iterator[list[object]]:
-        for name, recordings in sets.items():
-            for method in _METHODS:
-                tallies = [
-                    _tally(tdenet.track_harmonics(path, mics=mics, method=method), azimuths)
-                    for path, mics, azimuths in recordings
-                ]
-                yield [name, method, *np.sum(tallies, axis=0)]
-
     header = ["talkers", "with one track", "with several", "with none", "tracks of no talker"]
-    print_table(["recordings", "method", *header], rows())
+    print_tallies(sets, tdenet.track_harmonics, _METHODS, _tally, header)
 
 
 def _tally(result: tdenet.HarmonicsResult, talkers: Sequence[float]) -> list[int]:

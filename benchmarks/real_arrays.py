@@ -14,6 +14,7 @@ import typer
 from scipy.ndimage import maximum_filter1d
 
 from benchmarks.common import print_table
+from benchmarks.real_talkers import read_aira
 from tdenet.air import SPEED_OF_SOUND, speed_of_sound
 from tdenet.data import RATE
 from tdenet.data.corpus import Corpus
@@ -48,12 +49,8 @@ def _sets(
     files = sorted(respeaker.rglob("*.wav"))
     yield "ReSpeaker", [ArrayClip((f,), "respeaker-usb", ((180, 20),)) for f in files], {}
 
-    aira = folder / "triangle-talkers"
     for geometry in ("fitted", "stated"):
-        clips = [
-            replace(clip, mics=aira / f"{clip.files[0].name.split('-')[0]}-{geometry}.csv")
-            for clip in read_array_labels(aira / "labels.csv", "")
-        ]
+        clips = read_aira(folder / "triangle-talkers", geometry)
         yield f"AIRA, {geometry} triangle", clips, {"elevation_deg": 0}
 
     line = folder / "line-responses"

@@ -11,7 +11,8 @@ import typer
 
 import tdenet
 from benchmarks.common import print_table
-from benchmarks.real_talkers import Talkers, read_aira, read_multi_ssl
+from benchmarks.real_talkers import print_tallies, read_aira, read_multi_ssl
+from tdenet.evaluation.datasets.array_labels import ArrayClip
 from tdenet.evaluation.metrics import Figures
 from tdenet.evaluation.tracks.compare import score_frames
 from tdenet.evaluation.tracks.matching import TrackCounts
@@ -144,21 +145,11 @@ def real(triangle: Path, hall: Path, array: Path) -> None:
         "AIRA, three microphones": read_aira(triangle),
         "Multi_SSL, a ReSpeaker": read_multi_ssl(array),
         "an empty hall": [
-            Talkers(path, hall / "mics.csv", []) for path in sorted(hall.glob("*.flac"))
+            ArrayClip((path,), hall / "mics.csv", ()) for path in sorted(hall.glob("*.flac"))
         ],
     }
-
-    def rows() -> Iterator[list[object]]:
-        for name, recordings in sets.items():
-            for method in _METHODS:
-                tallies = [
-                    _tally(tdenet.track_sources(path, mics=mics, method=method), azimuths)
-                    for path, mics, azimuths in recordings
-                ]
-                yield [name, method, *np.sum(tallies, axis=0)]
-
     header = ["talkers", "missed", "tracks that last", "false", "short tracks"]
-    print_table(["recordings", "method", *header], rows())
+    print_tallies(sets, tdenet.track_sources, _METHODS, _tally, header)
 
 
 def _tally(result: TracksResult, talkers: list[float]) -> list[int]:
