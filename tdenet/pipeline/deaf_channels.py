@@ -4,12 +4,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+# These constants were set by hand and not tuned. They leave no working channel out in the tests.
 # A frame tests a channel if the median pair without that channel has a peak of this activity.
 _MIN_ACTIVITY = 0.5
 # A channel fails such a frame if even its best pair stays under this share of that peak.
 _MAX_SHARE = 0.3
 # Each failure adds one to a channel's count, up to twice this, and a pass takes two off. At this
-# count it is left out. Fewer would drop a shadowed microphone; more lose the first words.
+# count it is left out. Fewer risk dropping a shadowed microphone; more lose the first words.
 _FAILURES = 5
 _PASS_CREDIT = 2
 
@@ -17,7 +18,7 @@ _PASS_CREDIT = 2
 class DeafChannelFinder:
     """A channel is deaf while the others keep sharing a sound, and it shares that with none.
 
-    Its pairs would veto every source. It comes back as soon as it hears again.
+    Its pairs would veto every source. It comes back within three frames in which it hears again.
     """
 
     def __init__(self, pairs: Tensor, channels: int) -> None:
