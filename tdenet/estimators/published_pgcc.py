@@ -10,6 +10,7 @@ from tdenet.estimators.base import Evidence
 from tdenet.estimators.pgcc import BETAS, Pgcc
 from tdenet.estimators.published_gcc import spread_windows
 from tdenet.ops.curves import histogram
+from tdenet.ops.gradients import with_gradient_of
 from tdenet.ops.spectra import full_precision
 
 _WINDOWS_AT_ONCE = 128  # At inference. It holds the full network's activations to about 100 MB.
@@ -48,7 +49,7 @@ class PublishedPgcc(Pgcc, kind="published-pgcc"):
         # A vote past the search counts at its limit, and keeps the gradient that brings it back.
         # It stays just inside, where both of its cells have a share and so a gradient.
         limit = reach - 0.25
-        inside = steps.detach().clamp(-limit, limit) + (steps - steps.detach())
+        inside = with_gradient_of(steps.clamp(-limit, limit), steps)
         return (histogram(inside + reach, 2 * reach + 1),)
 
     def logits(self, evidence: Evidence, reach: int) -> Tensor:

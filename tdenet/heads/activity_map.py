@@ -71,7 +71,7 @@ class ActivityMap(DirectionSearch):
     ) -> None:
         super().__init__(positions, speed, elevation_deg, _STEPS_DEG)
         usable = self.baselines.norm(dim=-1) <= max_pair_delay
-        if torch.linalg.matrix_rank(self.baselines[usable], rtol=1e-3) < self.rank:
+        if self._axes_spanned(usable) < self.rank:
             raise TdenetError(
                 f"this method takes pairs of up to {max_pair_delay * speed:.1f} m, and the array "
                 f"is {self.aperture:.1f} m across; use --method gcc-phat"
@@ -129,7 +129,7 @@ class ActivityMap(DirectionSearch):
         """For each frame of `heard` `(frames, pairs)`: do its pairs lack an axis of the array?"""
         if heard.all():
             return [False] * len(heard)
-        ranks = torch.linalg.matrix_rank(self.baselines * heard[..., None], rtol=1e-3)
+        ranks = self._axes_spanned(heard)
         is_mirrored: list[bool] = ((ranks > 0) & (ranks < self.rank)).tolist()
         return is_mirrored
 
@@ -155,6 +155,11 @@ class ActivityMap(DirectionSearch):
         lags = self.shares[distances.gather(1, cells), cells] / peak_width(self.max_delays)
         overlaps = (-(lags[:, :, None] - lags[:, None]).square() / 4).exp()
         return Detections(*(part.double().cpu().numpy() for part in (vectors, strengths, overlaps)))
+
+    def _axes_spanned(self, chosen: Tensor) -> Tensor:
+        """`(...)`: how many axes the pairs that are `chosen` `(..., pairs)` measure."""
+        ranks: Tensor = torch.linalg.matrix_rank(self.baselines * chosen[..., None], rtol=1e-3)
+        return ranks
 
     def _in_free_air(self) -> tuple[Tensor, Tensor]:
         """The paths `(distances, directions, microphones)`, and each pair's longest difference."""

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor, nn
 
 from tdenet.air import SPEED_OF_SOUND
-from tdenet.heads.gradients import with_gradient_of
 from tdenet.ops.curves import moving_max, moving_sum
+from tdenet.ops.gradients import with_gradient_of
 from tdenet.scores import DelayScores
 
 # Peaks that are closer than this are one source and its side lobes.

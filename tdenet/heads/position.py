@@ -12,9 +12,9 @@ from torch.nn import functional as F
 
 from tdenet.air import SPEED_OF_SOUND
 from tdenet.errors import TdenetError
-from tdenet.heads.gradients import with_gradient_of
 from tdenet.heads.steering import ArrayHead, usual_side
 from tdenet.ops.curves import moving_max, peak
+from tdenet.ops.gradients import with_gradient_of
 from tdenet.scores import DelayScores
 
 # The first grid has this many cells from the centre to the edge: 14,000 in three dimensions.

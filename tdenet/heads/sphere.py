@@ -7,8 +7,8 @@ from scipy.spatial import KDTree
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from tdenet.heads.gradients import with_gradient_of
 from tdenet.ops.angles import within_deg
+from tdenet.ops.gradients import with_gradient_of
 
 TOLERANCE_DEG = 10.0
 """A direction counts as right when it lies within this angle of the truth."""

@@ -1,4 +1,4 @@
-"""A gradient for the answer of a search, which has none of its own."""
+"""A gradient for an answer that has none of its own, as that of a search or a clamp."""
 
 from torch import Tensor
 
