@@ -155,5 +155,5 @@ def test_talkers_on_one_side_alone_leave_a_doubt_that_is_warned_of():
     places = np.random.default_rng(0).uniform([-3, -4, 0], [6, -1, 0.8], (12, 3))
     result = locate_devices(list(in_turn(MICS, places)), 16_000)
     assert f"only to about {result.uncertainty:.2f} m" in result.warnings[0]
-    assert rms(result.positions, MICS[:, :2]) < 3 * result.uncertainty
+    assert rms(result.positions, MICS[:, :2]) < result.uncertainty
     assert not any(result.jumps)
